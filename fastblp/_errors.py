@@ -1,0 +1,69 @@
+"""Errors and warnings, and the pieces that their messages share."""
+
+import difflib
+import os
+import sys
+import warnings
+from collections.abc import Iterable
+from types import FrameType
+from typing import Any, get_args
+
+_PACKAGE = os.path.dirname(__file__) + os.sep
+
+
+class DataError(ValueError):
+    """A table or an array cannot be used as it is."""
+
+
+class SpecificationError(ValueError):
+    """The model or its options cannot be estimated as written."""
+
+
+class ConvergenceError(RuntimeError):
+    """A solver failed, and there is no answer to give."""
+
+
+class ConvergenceWarning(UserWarning):
+    """A solver stopped short of a solution, or an estimate lies on a bound."""
+
+
+class IdentificationWarning(UserWarning):
+    """The data say little or nothing about some parameter."""
+
+
+class DataWarning(UserWarning):
+    """Something in a table is suspect, or was not used."""
+
+
+class EconomyWarning(UserWarning):
+    """A result can be computed but makes no economic sense."""
+
+
+def warn(message: str, category: type[Warning]) -> None:
+    """Warn at the user's own line, however deep in the package the cause was found."""
+    frame: FrameType | None = sys._getframe()
+    level = 1
+    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+def listing(items: Iterable[Any], limit: int = 5) -> str:
+    """The first few items, and how many more there are."""
+    texts = [str(item) for item in items]
+    more = f" and {len(texts) - limit} more" if len(texts) > limit else ""
+    return ", ".join(texts[:limit]) + more
+
+
+def suggestion(name: Any, known: Iterable[Any]) -> str:
+    """A sentence that offers the nearest known name, or nothing."""
+    by_lower = {str(item).lower(): item for item in known}
+    close = difflib.get_close_matches(str(name).lower(), by_lower, n=1)
+    return f" Did you mean {by_lower[close[0]]!r}?" if close else ""
+
+
+def check_option(name: str, value: Any, options: Any) -> None:
+    """Check a string option against its ``Literal`` alias, so that hints and messages cannot drift apart."""
+    allowed = get_args(options)
+    if not isinstance(value, str) or value not in allowed:
+        raise SpecificationError(f"{name} must be one of {', '.join(map(repr, allowed))}, not {value!r}.")

@@ -1,0 +1,1 @@
+"""Tables to checked arrays: columns, formulas, absorbed effects and instruments. Internal."""

@@ -1,0 +1,1 @@
+"""Solved markets: elasticities, costs, surplus, counterfactuals and simulation. Internal."""

@@ -1,0 +1,1 @@
+"""Moments to estimates: weighting, optimization, covariance and tests. Knows nothing about demand. Internal."""

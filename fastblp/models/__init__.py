@@ -1,0 +1,1 @@
+"""The estimators, which put the other packages together. Internal."""

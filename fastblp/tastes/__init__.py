@@ -1,0 +1,1 @@
+"""Who the consumers are: integration rules, agents and their tastes. Internal."""
