@@ -1,0 +1,91 @@
+"""One fit, laid out for a terminal or a notebook."""
+
+import html
+import math
+import textwrap
+from collections.abc import Mapping, Sequence
+from numbers import Integral, Real
+
+_LEAST_WIDTH = 72
+
+
+def number(value: float, digits: int = 6) -> str:
+    """A number to so many significant digits, without an exponent unless it is very large or small."""
+    if not math.isfinite(value):
+        return "" if math.isnan(value) else str(value)
+    if value == 0:
+        return "0"
+    scientific = f"{value:.{digits - 1}e}"
+    exponent = int(scientific.split("e")[1])
+    return f"{value:.{max(digits - 1 - exponent, 0)}f}" if -5 < exponent < 10 else scientific
+
+
+def fact(value: object) -> str:
+    """A header value as text."""
+    if isinstance(value, bool):
+        return "yes" if value else "NO"
+    if isinstance(value, Integral):
+        return f"{int(value):,}"
+    return f"{float(value):.7g}" if isinstance(value, Real) else str(value)
+
+
+def aligned(rows: Sequence[Sequence[str]], width: int = 0) -> list[str]:
+    """Rows as lines at least so wide, with the first column flush left and the others flush right."""
+    rows = [[" ".join(cell.splitlines()) for cell in row] for row in rows]
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    widths[0] += max(0, width - sum(widths) - 2 * (len(widths) - 1))
+    return ["  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in rows]
+
+
+def html_row(cells: Sequence[str], tag: str = "td") -> str:
+    """An escaped row, aligned as by `aligned`."""
+    sides = ["left"] + ["right"] * (len(cells) - 1)
+    inner = (f'<{tag} style="text-align:{s}">{html.escape(c)}</{tag}>' for c, s in zip(cells, sides, strict=True))
+    return f"<tr>{''.join(inner)}</tr>"
+
+
+# Notebooks would typeset whatever stands between two dollar signs.
+NO_MATH = 'class="tex2jax_ignore mathjax_ignore"'
+
+
+class Summary:
+    """A fit's header, estimates and notes. Print it, or let a notebook show it."""
+
+    def __init__(
+        self, title: str, facts: Mapping[str, object], rows: Sequence[Sequence[str]], notes: Sequence[str]
+    ) -> None:
+        self._title = title
+        self._facts = [(str(name), fact(value)) for name, value in facts.items()]
+        self._rows = rows
+        self._notes = notes
+
+    def __repr__(self) -> str:
+        table = aligned(self._rows, _LEAST_WIDTH)
+        width = len(table[0])
+        lines = [self._title, "=" * width, *self._header(width), "-" * width, table[0], "-" * width, *table[1:]]
+        lines.append("=" * width)
+        for note in self._notes:
+            lines += textwrap.wrap(note, width, initial_indent="* ", subsequent_indent="  ", break_on_hyphens=False)
+        return "\n".join(line.rstrip() for line in lines)
+
+    def _header(self, width: int) -> list[str]:
+        """Short facts in two columns, and long ones on lines of their own."""
+        half = (width - 4) // 2
+        short = [item for item in self._facts if len(item[0]) + len(item[1]) + 2 <= half]
+        cells = [name + value.rjust(half - len(name)) for name, value in short]
+        left, right = cells[: (len(cells) + 1) // 2], [*cells[(len(cells) + 1) // 2 :], ""]
+        lines = [first.ljust(width - half) + second for first, second in zip(left, right, strict=False)]
+        return lines + [f"{n}  {v.rjust(width - len(n) - 2)}" for n, v in self._facts if (n, v) not in short]
+
+    def __contains__(self, text: str) -> bool:
+        # Where the lines happen to break must not matter.
+        return " ".join(text.split()) in " ".join(repr(self).split())
+
+    def _repr_html_(self) -> str:
+        return (
+            f"<div {NO_MATH}><p><strong>{html.escape(self._title)}</strong></p>"
+            f"<table>{''.join(map(html_row, self._facts))}</table>"
+            f"<table><thead>{html_row(self._rows[0], 'th')}</thead>"
+            f"<tbody>{''.join(map(html_row, self._rows[1:]))}</tbody></table>"
+            f"{''.join(f'<p>{html.escape(note)}</p>' for note in self._notes)}</div>"
+        )
