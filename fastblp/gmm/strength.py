@@ -1,0 +1,55 @@
+"""How strongly excluded instruments move the endogenous columns."""
+
+import numpy as np
+
+from fastblp._types import Floats
+
+# A direction whose share of unit-length columns is below this is rounding error of their cross-products.
+_NEGLIGIBLE = 1e-12
+
+
+def first_stage(endogenous: Floats, excluded: Floats, included: Floats, *, absorbed: int = 0) -> Floats:
+    """The usual F statistic of the excluded instruments, for each endogenous column.
+
+    Parameters
+    ----------
+    endogenous, excluded, included : ndarray
+        Rows by columns, with any absorbed effects already removed. Redundant instruments are not counted.
+    absorbed : int
+        The degrees of freedom that the absorbed effects took.
+
+    Returns
+    -------
+    ndarray
+        One statistic for each endogenous column: zero if the instruments add nothing to the included columns, infinite
+        if they leave nothing unexplained, and NaN if no degree of freedom is left.
+    """
+    controls = _basis(included, included)
+    net = endogenous - controls @ (controls.T @ endogenous)
+    instruments = _basis(excluded - controls @ (controls.T @ excluded), excluded)
+    freedom = len(endogenous) - absorbed - controls.shape[1] - instruments.shape[1]
+    if freedom <= 0:
+        return np.full(endogenous.shape[1], np.nan)
+    loadings = instruments.T @ net
+    explained, unexplained = _squares(loadings), _squares(net - instruments @ loadings)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        statistics = explained / instruments.shape[1] / (unexplained / freedom)
+    return np.where(explained > _NEGLIGIBLE**2 * _squares(endogenous), statistics, 0.0)
+
+
+def _squares(columns: Floats) -> Floats:
+    return np.einsum("ij,ij->j", columns, columns)
+
+
+def _basis(columns: Floats, originals: Floats) -> Floats:
+    """Orthonormal columns with the same span, less the directions that are negligible beside the originals."""
+    lengths = np.sqrt(_squares(originals))
+    lengths[lengths == 0] = 1.0
+    # The small cross-product matrix is several times cheaper to factor than the tall one.
+    values, vectors = np.linalg.eigh(columns.T @ columns / np.outer(lengths, lengths))
+    kept = values > _NEGLIGIBLE
+    basis = columns @ (vectors[:, kept] / np.sqrt(values[kept]) / lengths[:, None])
+    if kept.any() and values[kept][0] < 1e-5:
+        # Squaring cost digits of orthogonality, which a second pass restores.
+        return _basis(basis, basis)
+    return basis
