@@ -1,0 +1,110 @@
+"""Ids of any type as integer codes, within one table and across two."""
+
+import datetime
+import numbers
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from fastblp._errors import DataError, listing
+from fastblp._types import Integers
+from fastblp.data.diagnosis import trim
+
+
+class Ids(NamedTuple):
+    """Row ``i`` has the id ``labels[codes[i]]``."""
+
+    codes: Integers
+    labels: pd.Index
+
+
+def factorize(values: Any) -> Ids:
+    """Codes into sorted labels of a plain dtype, with -1 for missing values."""
+    codes, uniques = pd.factorize(values)
+    if isinstance(uniques, np.ndarray):
+        found = uniques
+    elif getattr(uniques.dtype, "tz", None) is not None:
+        found = np.asarray(uniques, dtype=object)
+    else:
+        found = np.asarray(uniques)
+    try:
+        order = np.argsort(found, kind="stable")
+    except TypeError:
+        order = np.array(sorted(range(len(found)), key=lambda index: _sort_key(found[index])), dtype=np.int64)
+    ranks = np.full(len(found) + 1, -1, dtype=np.int64)  # The spare last entry serves the code -1.
+    ranks[order] = np.arange(len(found))
+    found = found[order]
+    labels = pd.Index(found, tupleize_cols=False)
+    if labels.dtype == object and len(found):
+        # One id must match itself across tables, whichever container it came in.
+        labels = labels.infer_objects()
+        if labels.dtype == object and all(type(label) is datetime.date for label in found):
+            labels = pd.DatetimeIndex(found)
+    return Ids(ranks[codes], labels)
+
+
+def combine(parts: Sequence[Ids]) -> Ids:
+    """The combinations that occur, labelled by tuples."""
+    codes = parts[0].codes
+    for part in parts[1:]:
+        codes = pd.factorize(codes * len(part.labels) + part.codes, sort=True)[0].astype(np.int64, copy=False)
+    rows = np.empty(codes.max() + 1, dtype=np.int64)
+    rows[codes] = np.arange(len(codes))
+    tuples = zip(*(part.labels.to_numpy(dtype=object)[part.codes[rows]] for part in parts), strict=True)
+    return Ids(codes, pd.Index(np.fromiter(tuples, dtype=object, count=len(rows)), tupleize_cols=False))
+
+
+def match(ids: Ids, labels: pd.Index, *, what: str) -> Integers:
+    """Each row's position in ``labels``, or -1 if its id is absent.
+
+    Ids that fail to match only because of their type or of stray spaces raise an error that begins with ``what``.
+    """
+    own, known = ids.labels.tolist(), labels.tolist()
+    lookup = {label: position for position, label in enumerate(known)}
+    positions = np.array([lookup.get(label, -1) for label in own], dtype=np.int64)
+    absent = [own[index] for index in np.flatnonzero(positions < 0)]
+    if absent and known:
+        by_spelling = {spelling(label): label for label in known}
+        pairs = [(label, by_spelling[key]) for label in absent if (key := spelling(label)) in by_spelling]
+        if not pairs and {_kind(label) for label in own}.isdisjoint(map(_kind, known)):
+            pairs = [(own[0], known[0])]
+        if pairs:
+            left, right = map(_kind, pairs[0])
+            cause = f"in type ({left} in one, {right} in the other)" if left != right else "only by stray spaces"
+            examples = listing((f"{one!r} against {other!r}" for one, other in pairs), 3)
+            raise DataError(
+                f"{what}: the ids of the two tables differ {cause}: {examples}. Give both columns the same type and "
+                "spelling, for example with astype() or str.strip()."
+            )
+    return positions[ids.codes]
+
+
+def spelling(label: Any) -> Any:
+    """What an id looks like on paper, so that 1, 1.0, "1" and " 1" agree."""
+    if isinstance(label, str):
+        return trim(label)
+    if isinstance(label, tuple):
+        return tuple(map(spelling, label))
+    if isinstance(label, float) and label.is_integer():
+        return str(int(label))
+    return str(label).removesuffix(" 00:00:00")
+
+
+def _kind(label: Any) -> str:
+    if isinstance(label, tuple):
+        return f"({', '.join(map(_kind, label))})"
+    if isinstance(label, datetime.date):
+        return "dates" if getattr(label, "tzinfo", None) is None else "dates with a time zone"
+    return "text" if isinstance(label, str) else "numbers" if isinstance(label, numbers.Real) else type(label).__name__
+
+
+def _sort_key(label: Any) -> tuple[int, Any]:
+    if isinstance(label, numbers.Real):
+        return 0, label
+    if isinstance(label, str):
+        return 1, label
+    if isinstance(label, tuple):
+        return 2, tuple(map(_sort_key, label))
+    return 3, (type(label).__name__, repr(label))

@@ -1,0 +1,370 @@
+"""A user's table as a private snapshot that hands out checked arrays."""
+
+import decimal
+import numbers
+import os
+import re
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from fastblp._errors import DataError, DataWarning, SpecificationError, listing, suggestion, warn
+from fastblp._types import Flags, Floats
+from fastblp.data import diagnosis
+from fastblp.data.ids import Ids, combine, factorize, match, spelling
+
+__all__ = ["Ids", "Table", "match"]
+
+# Number roles come first, because a column with several roles goes by the first.
+NUMBER_ROLES = (
+    *("prices", "shares", "quantities", "market_sizes", "group_sizes", "weights"),
+    *("costs", "taxes", "tax_rates", "lag_indices", "availability"),
+)
+ID_ROLES = (
+    *("market_ids", "product_ids", "firm_ids", "group_ids", "nesting_ids", "clustering_ids"),
+    *("agent_ids", "model_ids", "segment_ids", "period_ids"),
+)
+_ROLES = NUMBER_ROLES + ID_ROLES
+_NUMBERED_ROLE = re.compile(r"(nodes|availability|(demand|supply|cost|covariance)_instruments)\d+")
+_COPY_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
+_LARGE = 2**22  # Cells.
+
+
+class Table:
+    """A table with its columns' roles resolved. The arrays that it returns may be shared, and must not be written to.
+
+    Parameters
+    ----------
+    source
+        A DataFrame, anything with ``to_pandas()``, a dict of columns or a record array.
+    name
+        What messages call the table.
+    columns
+        Maps a role to the column that plays it, and an id role also to a list of columns.
+    strict
+        With ``False``, entries of ``columns`` that this table lacks are skipped, so that tables can share a mapping.
+    """
+
+    def __init__(
+        self, source: Any, *, name: str = "products", columns: Mapping[str, Any] | None = None, strict: bool = True
+    ) -> None:
+        self.name = name
+        self.frame = _snapshot(source.frame if isinstance(source, Table) else source, name)
+        self.columns: dict[str, Any] = {}
+        self._names = set(self.frame.columns.tolist())
+        self._arrays: dict[Any, Any] = {}
+        self._ids: dict[tuple[Any, ...], Ids] = {}
+        self._plain_names: dict[str, Any] | None = None
+        self._warned: set[str] = set()
+        if columns is not None:
+            self._assign_roles(columns, strict)
+
+    def __len__(self) -> int:
+        return len(self.frame)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"_arrays": {}}  # Views of the frame would be pickled as second copies.
+
+    def __contains__(self, column: Any) -> bool:
+        return column in self._names
+
+    def has(self, column: Any) -> bool:
+        """Whether the column exists. An optional role that is only just misspelled gets a warning."""
+        if column in self._names:
+            return True
+        if column in _ROLES and (found := self._by_plain_name().get(column)) is not None and self.role(found) == found:
+            self._warn(f"{diagnosis.near_miss(column, found)} As it is, the {self.name} table has no {column}.")
+        return False
+
+    def require(self, *columns: Any) -> None:
+        """Raise an error that says why, if any of the columns is absent."""
+        for column in columns:
+            if column not in self._names:
+                mapping = f" Another column can play the role, with columns={{{column!r}: ...}}."
+                raise DataError(
+                    f"The {self.name} table has no column {column!r}.{diagnosis.missing_column(self.frame, column)} "
+                    f"Its columns are {listing(map(_short, self.frame.columns), 12)}."
+                    + (mapping if column in _ROLES else "")
+                )
+
+    def role(self, column: str) -> str:
+        """The role that the column is mapped to, or else its own name."""
+        if column in self.columns:
+            return column
+        return next((role for role, source in self.columns.items() if source == column), column)
+
+    def values(self, column: Any) -> Any:
+        """The column unchecked, as a NumPy array or a pandas extension array."""
+        if column not in self._arrays:
+            self.require(column)
+            if f"{column}.1" in self._names:
+                self._warn(
+                    f"The {self.name} table has the columns {column!r} and '{column}.1', which is how pandas reads "
+                    "a name that a file has twice. The first is used."
+                )
+            series = self.frame[column]
+            plain = isinstance(series.dtype, np.dtype) and series.dtype.kind not in "mM"
+            self._arrays[column] = series.values if plain else series.array
+        return self._arrays[column]
+
+    def numbers(self, column: Any, *, allow_missing: bool = False) -> Floats:
+        """The column as finite floats, with NaN for missing values if they are allowed."""
+        values = self.values(column)
+        if values.dtype.kind not in "fiub":
+            result = self._convert(column)
+        elif isinstance(values, np.ndarray):
+            result = np.ascontiguousarray(values, dtype=np.float64)
+        else:
+            result = values.to_numpy(dtype=np.float64, na_value=np.nan)
+        if not np.isfinite(result).all():
+            self.check(np.isinf(result), column, "values are infinite")
+            if not allow_missing:
+                self._check_missing(np.isnan(result), column, "values are missing (NaN)")
+        return result
+
+    def matrix(self, columns: Sequence[Any]) -> Floats:
+        """The columns as finite floats, rows × columns."""
+        result = np.empty((len(self), len(columns)), order="F")
+        for index, column in enumerate(columns):
+            result[:, index] = self.numbers(column)
+        return result
+
+    def is_numeric(self, column: Any) -> bool:
+        """Whether a formula should read the column as numbers and not as categories.
+
+        Numbers that were read as text raise an error, since they would otherwise turn into dummies.
+        """
+        values, role = self.values(column), self.role(column)
+        if values.dtype.kind in "fiub" or role in NUMBER_ROLES or _NUMBERED_ROLE.fullmatch(str(role)):
+            return True
+        distinct = factorize(values[:: max(1, len(values) // 2000)]).labels.tolist()
+        all_numbers = all(isinstance(value, numbers.Real | decimal.Decimal) for value in distinct)
+        if isinstance(values, pd.Categorical) and all_numbers:
+            return False
+        if all_numbers:
+            return True
+        if role not in ID_ROLES and (values.dtype.kind in "mM" or diagnosis.looks_numeric(distinct)):
+            self._convert(column, f" If the values are categories, write C({column}) in the formula.")
+        return False
+
+    def ids(self, columns: Any) -> Ids:
+        """The ids in one column, or the combinations in a list of them."""
+        key = tuple(columns) if isinstance(columns, list | tuple) else (columns,)
+        if not key:
+            raise SpecificationError("A list of id columns must not be empty.")
+        if key not in self._ids:
+            self._ids[key] = self._read_ids(key[0]) if len(key) == 1 else combine([self.ids(part) for part in key])
+        return self._ids[key]
+
+    def numbered(self, prefix: str) -> list[str]:
+        """The columns named ``prefix0``, ``prefix1`` and so on, or else the one named ``prefix``."""
+        pattern = re.compile(rf"{re.escape(prefix)}(_?)(\d+)")
+        found = []
+        for name in self._names:
+            if parts := pattern.fullmatch(diagnosis.plain_name(name)):
+                wanted = prefix + parts[2]
+                if name == wanted:
+                    found.append((int(parts[2]), name))
+                elif wanted not in self._names and self.role(name) == name:
+                    raise DataError(f"The {self.name} table has a misnamed column. {diagnosis.near_miss(wanted, name)}")
+        if not found:
+            return [prefix] if prefix in self._names else []
+        names = [name for _, name in sorted(found)]
+        if gaps := sorted(set(range(len(found))).difference(number for number, _ in found)):
+            self._warn(
+                f"The {self.name} table has {names[-1]} but no {prefix}{gaps[0]}. The numbering has a gap; all "
+                f"{len(names)} columns are read, in order."
+            )
+        return names
+
+    def check(self, bad: Flags, column: Any, cause: str, advice: str = "") -> None:
+        """Raise an error with the cause, the column and the first rows, if any row is bad."""
+        if not np.any(bad):
+            return
+        rows = np.flatnonzero(bad)
+        shown = [str(label) for label in self.frame.index[rows[:5]].tolist()]
+        if not self.frame.index.is_unique:
+            shown = [f"{label} at position {row}" for label, row in zip(shown, rows, strict=False)]
+        if column in self._names:
+            values = self.frame[column].iloc[rows[:5]].tolist()
+            shown = [f"{label} ({_short(value)})" for label, value in zip(shown, values, strict=True)]
+        source = f" (read from {self.columns[column]!r})" if self.columns.get(column, column) != column else ""
+        more = f" and {len(rows) - 5} more" if len(rows) > 5 else ""
+        raise DataError(
+            f"In column {column!r}{source} of the {self.name} table, {cause.rstrip('.')}: "
+            f"row{'s' if len(rows) > 1 else ''} {', '.join(shown)}{more}. {advice}".rstrip()
+            + diagnosis.shifted_columns(self.frame)
+        )
+
+    def _assign_roles(self, columns: Mapping[str, Any], strict: bool) -> None:
+        if not isinstance(columns, Mapping):
+            raise SpecificationError(f"columns must be a dict such as {{'prices': 'price'}}, not {columns!r}.")
+        added = {}
+        for role, source in sorted(columns.items(), key=lambda item: (*_ROLES, item[0]).index(item[0])):
+            several = isinstance(source, list | tuple)
+            if role not in _ROLES and not _NUMBERED_ROLE.fullmatch(str(role)):
+                backwards = f" The role comes first: {{{source!r}: {role!r}}}." if source in _ROLES else ""
+                raise SpecificationError(
+                    f"columns has the unknown role {role!r}.{backwards or suggestion(role, _ROLES)} The roles are "
+                    f"{', '.join(_ROLES)}, and numbered ones such as demand_instruments0 and nodes0."
+                )
+            sources = list(source) if several else [source]
+            if len(sources) != 1 and role not in ID_ROLES:
+                raise SpecificationError(f"columns maps {role!r} to {source!r}, but only ids can have several columns.")
+            if not strict and not self._names.issuperset(sources):
+                continue
+            self.require(*sources)
+            if len(sources) == 1:
+                self.columns[role], added[role] = sources[0], self.frame[sources[0]].array
+            else:
+                ids = self.ids(sources)
+                self.columns[role], added[role] = sources, ids.labels.to_numpy()[ids.codes]
+        known = {(role,): self.ids(source) for role, source in self.columns.items() if isinstance(source, list)}
+        for role, values in added.items():
+            self.frame[role] = values
+        self._names.update(added)
+        self._arrays, self._ids = {}, known
+
+    def _convert(self, column: Any, advice: str = "") -> Floats:
+        """Floats from a column of objects, categories or decimals."""
+        values = self.values(column)
+        objects = np.asarray(values, dtype=object)
+        present = ~pd.isna(objects)
+        kinds = set(map(type, objects[present]))
+        if any(issubclass(kind, str) for kind in kinds):
+            texts = list({value for value in objects if isinstance(value, str)})
+            cause, cure, guilty = diagnosis.text_cause(texts, self.columns.get(column, column))
+            self.check(pd.Series(objects).isin(guilty).to_numpy(), column, cause, (cure + advice).strip())
+        for kind in kinds:
+            if not issubclass(kind, numbers.Real | decimal.Decimal | np.bool_):
+                bad = np.array([type(value) is kind for value in objects])
+                self.check(bad, column, f"values are of type {kind.__name__} where numbers are needed", advice.strip())
+        result = np.full(len(objects), np.nan)
+        result[present] = objects[present]
+        return result
+
+    def _read_ids(self, column: Any) -> Ids:
+        values = self.values(column)
+        try:
+            ids = factorize(values)
+        except (TypeError, NotImplementedError) as error:
+            raise DataError(
+                f"Column {column!r} of the {self.name} table cannot serve as ids, which must be hashable ({error})."
+            ) from None
+        self._check_missing(ids.codes < 0, column, "ids are missing")
+        if ids.labels.dtype.kind == "f":
+            self.check(np.isinf(ids.labels.to_numpy())[ids.codes], column, "ids are infinite")
+        elif ids.labels.dtype.kind in "OU":
+            self._check_spellings(ids, column)
+        return ids
+
+    def _check_spellings(self, ids: Ids, column: Any) -> None:
+        """Refuse ids that look alike but differ, since they would split a market or a firm unnoticed."""
+        labels = ids.labels.tolist()
+        spellings = list(map(spelling, labels))
+        if "" in spellings:
+            self._check_missing(np.array([text == "" for text in spellings])[ids.codes], column, "ids are blank")
+        if len({text.lower() if isinstance(text, str) else text for text in spellings}) == len(labels):
+            return
+        seen: dict[Any, int] = {}
+        for code, text in enumerate(spellings):
+            if (first := seen.setdefault(text, code)) != code:
+                one, other = labels[first], labels[code]
+                rarer = min(first, code, key=lambda level: int(np.sum(ids.codes == level)))
+                how = "by stray spaces or invisible characters" if type(one) is type(other) else "in type"
+                cause = f"the ids {one!r} and {other!r} differ only {how}"
+                self.check(ids.codes == rarer, column, cause, "Make them equal, as with astype(str).str.strip().")
+        cases: dict[str, str] = {}
+        for label in labels:
+            if isinstance(label, str) and (other := cases.setdefault(label.lower(), label)) != label:
+                self._warn(
+                    f"In column {column!r} of the {self.name} table, the ids {other!r} and {label!r} differ only by "
+                    "case. They count as different."
+                )
+                return
+
+    def _check_missing(self, missing: Flags, column: Any, cause: str) -> None:
+        if missing.any():
+            empty = np.zeros(len(self), dtype=bool)
+            cells = self.frame[missing].astype(object)
+            blank = cells.map(lambda cell: isinstance(cell, str) and not cell.strip())
+            empty[missing] = (cells.isna() | blank).all(axis=1).to_numpy()
+            self.check(empty, column, f"{cause} because whole rows are empty", "Drop them with dropna(how='all').")
+            self.check(missing, column, cause)
+
+    def _by_plain_name(self) -> dict[str, Any]:
+        if self._plain_names is None:
+            self._plain_names = {diagnosis.plain_name(name): name for name in self._names}
+        return self._plain_names
+
+    def _warn(self, message: str) -> None:
+        if message not in self._warned:
+            self._warned.add(message)
+            warn(message, DataWarning)
+
+
+def _snapshot(source: Any, name: str) -> pd.DataFrame:
+    if isinstance(source, pd.DataFrame):
+        # Copy-on-write shields a large table from later edits at no cost in memory.
+        frame = source.copy(deep=not _COPY_ON_WRITE or source.size < _LARGE)
+    elif isinstance(source, np.ndarray) and source.dtype.names:
+        records = source.ravel()
+        frame = _from_columns({field: records[field] for field in source.dtype.names}, name)
+    elif isinstance(source, Mapping):
+        frame = _from_columns(source, name)
+    elif hasattr(source, "to_pandas") and isinstance(converted := source.to_pandas(), pd.DataFrame):
+        frame = converted.copy()
+    else:
+        advice = " Read the file first, as with pandas.read_csv." if isinstance(source, str | os.PathLike) else ""
+        raise DataError(
+            f"The {name} table must be a DataFrame, something with to_pandas(), a dict of columns or a record array, "
+            f"not {type(source).__name__}.{advice}"
+        )
+    if isinstance(frame.columns, pd.MultiIndex):
+        raise DataError(f"The {name} table has several levels of column names. Flatten them to one.")
+    names = frame.columns.tolist()
+    if len(set(names)) < len(names):
+        repeated = frame.columns[frame.columns.duplicated()].unique()
+        raise DataError(f"The {name} table has duplicate column names: {listing(map(repr, repeated))}.")
+    if not len(frame):
+        raise DataError(f"The {name} table is empty: it has no rows.")
+    return frame
+
+
+def _from_columns(source: Mapping[Any, Any], name: str) -> pd.DataFrame:
+    """A frame from columns, where a matrix becomes numbered columns."""
+    columns: dict[Any, Any] = {}
+    indexes = []
+    for key, values in source.items():
+        if isinstance(values, pd.Series):
+            indexes.append(values.index)
+            parts = {key: values.array}
+        elif getattr(values, "ndim", 1) == 2:
+            matrix = np.asarray(values)
+            numbered = matrix.shape[1] != 1 or _NUMBERED_ROLE.fullmatch(f"{key}0") and key != "availability"
+            parts = {f"{key}{index}" if numbered else key: part for index, part in enumerate(matrix.T)}
+        else:
+            parts = {key: values}
+        for part, column in parts.items():
+            if part in columns:
+                raise DataError(f"The {name} table has duplicate column names: {part!r}.")
+            if isinstance(column, np.ndarray) and not column.dtype.isnative:
+                column = column.astype(column.dtype.newbyteorder("="))
+            columns[part] = column
+    lengths = {len(column): key for key, column in columns.items() if pd.api.types.is_list_like(column)}
+    if len(lengths) > 1:
+        sizes = listing(f"{key!r} has {length} rows" for length, key in lengths.items())
+        raise DataError(f"The columns of the {name} table differ in length: {sizes}.")
+    if not all(index.equals(indexes[0]) for index in indexes):
+        raise DataError(f"The Series in the {name} table have different indexes, so their rows may not line up.")
+    try:
+        return pd.DataFrame(columns, index=indexes[0] if indexes else None, copy=True)
+    except (ValueError, TypeError) as error:
+        raise DataError(f"The {name} table cannot be made from these columns: {error}") from None
+
+
+def _short(value: Any) -> str:
+    text = repr(value) if isinstance(value, str) else str(value)
+    return text if len(text) <= 60 else text[:57] + "..."
