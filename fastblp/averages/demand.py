@@ -1,0 +1,227 @@
+"""The demand of groups that each pay their profit-maximizing price, extended to other prices and costs.
+
+A group that buys ``q`` at price ``p`` and margin ``m`` has inverse demand ``a - b Q ** curvature``, with choke price
+``a = p + m / curvature``.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from fastblp._errors import ConvergenceError
+from fastblp._types import Floats, Integers
+
+# The points evaluated at once, times the groups: temporaries of this size stay in the cache.
+_BLOCK = 2**16
+# More groups than this are merged where curves are traced many times over.
+MANY_GROUPS = 5000
+
+
+@dataclass(frozen=True)
+class Groups:
+    """Buyers who paid one price in one period. Sums over groups are divided by ``count``, the number of periods."""
+
+    periods: Integers
+    prices: Floats
+    quantities: Floats
+    margins: Floats
+    count: int
+
+    def cells(self) -> Integers | None:
+        """Cells of groups that are alike in cost and margin, or None if there are too few groups to be worth it."""
+        if len(self.prices) <= MANY_GROUPS:
+            return None
+        cells = np.zeros(len(self.prices), dtype=np.int64)
+        for values in (self.prices - self.margins, np.log(self.margins)):
+            # Quantiles resolve the bulk, and even steps the tails.
+            even = np.linspace(values.min(), values.max(), 26)[1:-1]
+            edges = np.sort(np.r_[even, np.quantile(values, np.linspace(0, 1, 41)[1:-1], method="lower")])
+            cells = cells * (len(edges) + 1) + np.searchsorted(edges, values)
+        return np.cumsum(np.bincount(cells) > 0)[cells] - 1
+
+    def merged(self, cells: Integers | None) -> "Groups":
+        """One group for each cell, at its sales-weighted price and margin. The periods lose their meaning."""
+        if cells is None:
+            return self
+        quantities = np.bincount(cells, self.quantities).astype(float)
+        prices, margins = (np.bincount(cells, self.quantities * x) / quantities for x in (self.prices, self.margins))
+        return Groups(np.zeros(len(prices), dtype=np.int64), prices, quantities, margins, self.count)
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """Sales and slopes at given prices, read as average prices (biased) and as prices that everyone pays."""
+
+    prices: Floats
+    biased_quantity: Floats
+    corrected_quantity: Floats
+    biased_slope: Floats
+    corrected_slope: Floats
+
+    def columns(self) -> dict[str, Floats]:
+        """The biases in percent, then the levels and their differences."""
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return {
+                "quantity_bias": 100 * (self.biased_quantity / self.corrected_quantity - 1),
+                "slope_bias": 100 * (self.biased_slope / self.corrected_slope - 1),
+                "biased_quantity": self.biased_quantity,
+                "corrected_quantity": self.corrected_quantity,
+                "quantity_difference": self.biased_quantity - self.corrected_quantity,
+                "biased_slope": self.biased_slope,
+                "corrected_slope": self.corrected_slope,
+                "slope_difference": self.biased_slope - self.corrected_slope,
+            }
+
+
+class Demand:
+    """The groups of all periods, pooled into the demand of an average period."""
+
+    def __init__(self, groups: Groups, curvature: float) -> None:
+        self.groups, self.curvature = groups, curvature
+        self.reach = groups.margins / curvature
+        self.chokes = groups.prices + self.reach
+        # Sales at price x are exp(levels) * (choke - x) ** (1 / curvature). That power can be 100, hence the logs.
+        self.levels = np.log(groups.quantities / groups.count) - np.log(self.reach) / curvature
+
+    def corrected(self, prices: Floats) -> tuple[Floats, Floats]:
+        """Sales and their slope when every group pays the same price."""
+        logs, log_slopes, _ = self._sums(prices)
+        with np.errstate(over="ignore"):
+            return np.exp(logs), np.exp(logs) * log_slopes
+
+    def simulated(self, costs: Floats) -> tuple[Floats, Floats, Floats]:
+        """Log sales, their derivative in cost, and the average price, when each group pays its best price."""
+        logs, log_slopes, gaps = self._sums(costs)
+        share = self.curvature / (1 + self.curvature)
+        return logs - np.log1p(self.curvature) / self.curvature, log_slopes, costs + share * gaps
+
+    def prices_at(self, quantities: Floats) -> Floats:
+        """The simulated average prices at which these quantities are sold."""
+        groups, logs = self.groups, np.log(quantities)
+        # Each group's sales grow by the wanted factor at a cost of its own, and the common cost lies among those.
+        growth = (quantities * groups.count / groups.quantities.sum()) ** self.curvature
+        spans = self.reach + groups.margins
+        low = np.array([(self.chokes - spans * factor).min() for factor in growth])
+        high = np.array([(self.chokes - spans * factor).max() for factor in growth])
+        start = self._mean(self.chokes) - self._mean(spans) * growth
+
+        def excess(costs: Floats, which: Integers) -> tuple[Floats, Floats]:
+            values, slopes, _ = self.simulated(costs)
+            return logs[which] - values, -slopes
+
+        costs = self._solve(excess, low, high, start)
+        return costs + self._profits(costs) / quantities
+
+    def compare(self, prices: Floats) -> Comparison:
+        """The two curves at these prices. Where nobody buys, sales and slopes are zero."""
+        sells = prices < self.chokes.max()
+        targets = prices[sells]
+        low, high, start = (
+            (1 + self.curvature) * targets - self.curvature * choke
+            for choke in (self.chokes.max(), self.chokes.min(), self._mean(self.chokes))
+        )
+
+        def excess(costs: Floats, which: Integers) -> tuple[Floats, Floats]:
+            _, slopes, averages = self.simulated(costs)
+            return averages - targets[which], (costs - averages) * slopes
+
+        costs = self._solve(excess, low, np.minimum(high, targets), start)
+        biased, slopes = np.zeros(len(prices)), np.zeros(len(prices))
+        biased[sells] = self._profits(costs) / (targets - costs)
+        slopes[sells] = biased[sells] / (costs - targets)
+        quantities, corrected_slopes = self.corrected(prices)
+        return Comparison(prices, biased, quantities, slopes, corrected_slopes)
+
+    def shares(self, price: float) -> Floats:
+        """Each group's part of the sales at one price, which must be below the highest choke price."""
+        return self._terms(np.array([price]))[0][0]
+
+    def _profits(self, costs: Floats) -> Floats:
+        """Profit is smooth in cost even where sales all but jump, so points of the curve are read off it."""
+        logs, _, averages = self.simulated(costs)
+        with np.errstate(over="ignore"):
+            return np.exp(logs) * (averages - costs)
+
+    def _mean(self, values: Floats) -> float:
+        return float(values @ self.groups.quantities / self.groups.quantities.sum())
+
+    def _terms(self, points: Floats) -> tuple[Floats, Floats, Floats]:
+        """Shares of sales and distances to the choke prices (points by groups), and log total sales."""
+        gaps = self.chokes - points[:, None]
+        buys = gaps > 0
+        gaps[~buys] = 1.0
+        terms = np.log(gaps)
+        terms /= self.curvature
+        terms += self.levels
+        terms[~buys] = -np.inf
+        top = terms.max(axis=1, keepdims=True)
+        terms -= np.where(np.isfinite(top), top, 0.0)
+        np.exp(terms, out=terms)
+        # The largest term is one, so the floor only acts where nobody buys.
+        totals = np.maximum(terms.sum(axis=1, keepdims=True), 1.0)
+        terms /= totals
+        return terms, gaps, (top + np.log(totals))[:, 0]
+
+    def _sums(self, points: Floats) -> tuple[Floats, Floats, Floats]:
+        """Log sales at common prices, their derivative, and the sales-weighted distance to the choke prices."""
+        sums = np.empty((3, len(points)))
+        step = max(1, _BLOCK // len(self.chokes))
+        for first in range(0, len(points), step):
+            block = slice(first, first + step)
+            shares, gaps, sums[0, block] = self._terms(points[block])
+            sums[1, block] = -(shares / gaps).sum(axis=1) / self.curvature
+            sums[2, block] = np.einsum("ij,ij->i", shares, gaps)
+        return sums[0], sums[1], sums[2]
+
+    def _solve(
+        self, excess: Callable[[Floats, Integers], tuple[Floats, Floats]], low: Floats, high: Floats, start: Floats
+    ) -> Floats:
+        """Roots of rising functions by Newton's method, with bisection where a kink throws it off."""
+        costs = np.where((low <= start) & (start < high), start, (low + high) / 2)
+        last = np.full(len(costs), np.inf)
+        scale = self._mean(self.groups.prices)
+        which = np.arange(len(costs))
+        for _ in range(300):
+            if not len(which):
+                return costs
+            now = costs[which]
+            values, slopes = excess(now, which)
+            low[which], high[which] = np.where(values < 0, now, low[which]), np.where(values < 0, high[which], now)
+            with np.errstate(divide="ignore", invalid="ignore"):
+                newton = now - values / slopes
+            tolerance = 1e-14 * (scale + np.abs(now))
+            steps = np.abs(newton - now)
+            sound = (steps <= tolerance) | ((low[which] < newton) & (newton < high[which]) & (steps < last[which] / 2))
+            costs[which] = np.where(sound, newton, (low[which] + high[which]) / 2)
+            last[which] = np.where(sound, steps, np.inf)
+            which = which[np.abs(costs[which] - now) > tolerance]
+        raise ConvergenceError(f"No cost gives the wanted point of the simulated curve at curvature {self.curvature:g}.")
+
+
+def compare_within(groups: Groups, curvature: float, size: int) -> Comparison:
+    """Each of ``size`` periods at its own average price; NaN for a period with no group.
+
+    The cost that gives that average price is the period's own, so there is nothing to solve.
+    """
+
+    def total(values: Floats) -> Floats:
+        return np.bincount(groups.periods, values, minlength=size).astype(float)
+
+    quantities = total(groups.quantities)
+    quantities[quantities == 0] = np.nan
+    weights = groups.quantities / quantities[groups.periods]
+    prices = np.where(np.isnan(quantities), np.nan, total(weights * groups.prices))
+    rises = curvature * (prices[groups.periods] - groups.prices) / groups.margins
+    buys = rises < 1
+    rises[~buys] = 0.0
+    sales = np.where(buys, groups.quantities * np.exp(np.log1p(-rises) / curvature), 0.0)
+    corrected, slopes = total(sales), -total(sales / (groups.margins * (1 - rises)))
+    corrected[np.isnan(prices)] = slopes[np.isnan(prices)] = np.nan
+    return Comparison(prices, quantities, corrected, -quantities / total(weights * groups.margins), slopes)
+
+
+def overall(within: Comparison) -> Comparison:
+    """The average period: every period at its own average price, then the mean of sales and of slopes."""
+    columns = (within.prices, within.biased_quantity, within.corrected_quantity, within.biased_slope)
+    return Comparison(*(np.nanmean(column, keepdims=True) for column in (*columns, within.corrected_slope)))
