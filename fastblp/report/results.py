@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from statistics import NormalDist
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -211,6 +211,12 @@ class Results:
     def _state(self) -> dict[str, Any]:
         """What a subclass adds to a saved file: numbers, text, arrays, tables, and lists and dicts of them."""
         return {}
+
+    def __copy__(self) -> Self:
+        # The default would go through __getstate__, and compute the fingerprint.
+        other = object.__new__(type(self))
+        other.__dict__.update(self.__dict__)
+        return other
 
     def __getstate__(self) -> dict[str, Any]:
         # A lazy fingerprint may be a closure, which would not pickle.

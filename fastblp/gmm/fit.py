@@ -1,0 +1,61 @@
+"""What an estimation leaves behind."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
+from typing import Any, Literal
+
+import pandas as pd
+
+from fastblp._types import Flags, Floats
+from fastblp.gmm.problem import Problem, Spread, Trial
+
+#: Where the last step's weights came from: 2SLS, the user, the start values, or an earlier step's estimates.
+WeightsSource = Literal["2sls", "given", "start", "updated"]
+
+
+@dataclass(frozen=True)
+class Fit:
+    """Estimates, and what is needed to test them or to compute other errors."""
+
+    values: Floats
+    #: NaN for parameters that are fixed, on a bound, or not identified.
+    cov: Floats
+    #: The weighting matrix of the last step.
+    weights: Floats
+    objective: float
+    converged: bool
+    trial: Trial
+    moments: Floats
+    jacobian: Floats
+    #: The parameters that were not fixed.
+    free: Flags
+    on_bound: Flags
+    #: The covariance behind the errors, and that behind updated weights.
+    spread: Spread
+    weights_spread: Spread
+    #: What was added to the covariance of the moments for the errors.
+    extra: Floats | None
+    source: WeightsSource
+    steps: int
+    diagnostics: dict[str, Any]
+    #: What a reader should know about the search and the weights, and about the errors.
+    search_notes: list[str]
+    error_notes: list[str]
+    #: One row per start.
+    optima: pd.DataFrame
+
+    @property
+    def notes(self) -> list[str]:
+        return self.search_notes + self.error_notes
+
+    def state(self) -> dict[str, Any]:
+        """Everything but the solved model, for a file."""
+        state = {field.name: getattr(self, field.name) for field in fields(self) if field.name != "trial"}
+        return state | {key: [state[key].kind, *state[key].cluster] for key in ("spread", "weights_spread")}
+
+    @classmethod
+    def restore(cls, problem: Problem, state: Mapping[str, Any]) -> "Fit":
+        """The fit whose `state` this is. The model is solved once, at the estimates."""
+        known = {field.name: state[field.name] for field in fields(cls) if field.name != "trial"}
+        known |= {key: Spread(state[key][0], tuple(state[key][1:])) for key in ("spread", "weights_spread")}
+        return cls(trial=problem.solve(state["values"].copy()), **known)
