@@ -15,7 +15,7 @@ import pandas as pd
 from fastblp._errors import DataError, SpecificationError, listing, suggestion
 from fastblp._types import Floats, Integers
 from fastblp.data.ids import Ids, factorize, match
-from fastblp.data.jets import Jet, NoDerivative, lift
+from fastblp.data.jets import Jet, NoDerivative, b_splines, lift, polynomials
 from fastblp.data.tables import ID_ROLES, Table
 
 _PURE: dict[str, Any] = {
@@ -280,15 +280,24 @@ class _Functions:
     def basis(self, name: str, values: Any, *arguments: Any, **options: Any) -> dict[Any, Any]:
         from formulaic.transforms import TRANSFORMS
 
-        if isinstance(values, Jet):
-            raise NoDerivative(name)
         state = self.learn(dict)
-        basis = TRANSFORMS[name](values, *arguments, **options, _state=state if self.fitting else copy.deepcopy(state))
+        state = state if self.fitting else copy.deepcopy(state)
+        basis = TRANSFORMS[name](lift(values).value, *arguments, **options, _state=state)
         metadata = getattr(basis, "__formulaic_metadata__", None)
         if isinstance(basis, dict):
-            return {key: np.asarray(column) for key, column in basis.items()}
-        matrix = np.asarray(basis)
-        return dict(zip(getattr(metadata, "column_names", None) or range(matrix.shape[1]), matrix.T, strict=True))
+            columns = {key: np.asarray(column) for key, column in basis.items()}
+        else:
+            matrix = np.asarray(basis)
+            keys = getattr(metadata, "column_names", None) or range(matrix.shape[1])
+            columns = dict(zip(keys, matrix.T, strict=True))
+        if not isinstance(values, Jet):
+            return columns
+        if name == "poly":
+            return dict(zip(columns, polynomials(values, len(columns), state), strict=True))
+        if name == "bs" and options.get("extrapolation", "raise") in ("raise", "extend"):
+            splines = b_splines(values, state["knots"], max(columns) + 1)
+            return {key: splines[key] for key in columns}
+        raise NoDerivative(name)
 
 
 @functools.lru_cache(maxsize=256)

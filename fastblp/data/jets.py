@@ -101,6 +101,25 @@ def lift(item: Any) -> Jet:
     return item if isinstance(item, Jet) else Jet(item)
 
 
+def polynomials(x: Jet, degree: int, state: dict[str, Any]) -> list[Jet]:
+    """Powers, or the orthonormal polynomials whose three-term recurrence formulaic's ``poly`` recorded."""
+    if not state:
+        return [x**power for power in range(1, degree + 1)]
+    centres, norms = state["alpha"], state["norms2"]
+    found = [Jet(1.0), x - centres[0]]
+    for order in range(1, degree):
+        found.append((x - centres[order]) * found[-1] - norms[order] / norms[order - 1] * found[-2])
+    return [found[order] / np.sqrt(norms[order]) for order in range(1, degree + 1)]
+
+
+def b_splines(x: Jet, knots: Any, count: int) -> list[Jet]:
+    """All the B-splines on these knots."""
+    from scipy.interpolate import BSpline
+
+    splines = BSpline(knots, np.eye(count), len(knots) - count - 1)
+    return [x.chain(*parts) for parts in zip(*(splines(x.value, order).T for order in range(3)), strict=True)]
+
+
 def _where(condition: Any, a: Jet, b: Jet) -> Jet:
     pairs = (a.value, b.value), (a.first, b.first), (a.second, b.second)
     return Jet(*(np.where(condition, one, other) for one, other in pairs))
