@@ -1,0 +1,38 @@
+"""Anderson acceleration for the fixed points of this package."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from fastblp._types import Floats
+
+
+def fixed_point(
+    step: Callable[[Floats], Floats], start: Floats, *, tol: float, limit: int, damping: float = 1.0, memory: int = 10
+) -> tuple[Floats, int, bool]:
+    """Iterate ``step`` until it moves no entry by ``tol``. Gives the point, the count of steps, and success."""
+    moves, changes = np.empty((2, memory, start.size))
+    point, stored = start.ravel(), 0
+    last_plain, last_gap, last_size = point, point, np.inf
+    for count in range(1, limit + 1):
+        image = step(point.reshape(start.shape))
+        gap = image.ravel() - point
+        size = np.abs(gap).max()
+        if size < tol:
+            return image, count, True
+        if stored and not size < 2 * last_size:
+            # The extrapolation went astray: take the plain step that it replaced, with a clean memory.
+            point, stored, last_size = last_plain, 0, np.inf
+            continue
+        if not np.isfinite(size):
+            break
+        point = plain = point + damping * gap
+        if np.isfinite(last_size):
+            moves[stored % memory], changes[stored % memory] = plain - last_plain, gap - last_gap
+            stored += 1
+            kept = changes[: min(stored, memory)]
+            gram = kept @ kept.T
+            gram[np.diag_indices_from(gram)] = gram.diagonal() * (1 + 1e-10) + 1e-300
+            point = plain - np.linalg.solve(gram, kept @ gap) @ moves[: len(kept)]
+        last_plain, last_gap, last_size = plain, gap, size
+    return last_plain.reshape(start.shape), count, False
