@@ -134,8 +134,10 @@ class Demand:
         return Comparison(prices, biased, quantities, slopes, corrected_slopes)
 
     def shares(self, price: float) -> Floats:
-        """Each group's part of the sales at one price, which must be below the highest choke price."""
-        return self._terms(np.array([price]))[0][0]
+        """Each group's part of the simulated sales at one average price."""
+        found = self.compare(np.array([price]))
+        with np.errstate(invalid="ignore"):
+            return self._terms(price + found.biased_quantity / found.biased_slope)[0][0]
 
     def _profits(self, costs: Floats) -> Floats:
         """Profit is smooth in cost even where sales all but jump, so points of the curve are read off it."""
@@ -196,7 +198,9 @@ class Demand:
             costs[which] = np.where(sound, newton, (low[which] + high[which]) / 2)
             last[which] = np.where(sound, steps, np.inf)
             which = which[np.abs(costs[which] - now) > tolerance]
-        raise ConvergenceError(f"No cost gives the wanted point of the simulated curve at curvature {self.curvature:g}.")
+        raise ConvergenceError(
+            f"No cost gives the wanted point of the simulated curve at curvature {self.curvature:g}."
+        )
 
 
 def compare_within(groups: Groups, curvature: float, size: int) -> Comparison:

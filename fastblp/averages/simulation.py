@@ -28,7 +28,9 @@ class SimulatedSeller:
         self._segments, self._buying = segments, buying
 
     def __repr__(self) -> str:
-        return f"<SimulatedSeller: {len(self.sales):,} rows, {self._buying.count:,} periods, curvature {self.curvature:g}>"
+        return (
+            f"<SimulatedSeller: {len(self.sales):,} rows, {self._buying.count:,} periods, curvature {self.curvature:g}>"
+        )
 
     def bias(self, prices: ArrayLike | None = None, within: bool = False) -> pd.DataFrame:
         """The true bias in expected sales, laid out as in `AveragePriceResults.bias` but with no standard errors."""
@@ -117,7 +119,9 @@ def simulate_seller(
     rows = np.arange(len(sold))
     if transactions:
         if sold.sum() > 1e8:
-            raise SpecificationError(f"That would be {sold.sum():.3g} rows. Use transactions=False or lower quantities.")
+            raise SpecificationError(
+                f"That would be {sold.sum():.3g} rows. Use transactions=False or lower quantities."
+            )
         rows = np.repeat(rows, rng.poisson(sold))
     table = {
         "period_ids": period[rows],

@@ -45,7 +45,7 @@ def test_curves_match_the_twin(curvature):
     for seed in range(4):
         groups, prices = random_groups(seed), np.array([15.0, 23.0, 25.5])
         found = Demand(groups, curvature).compare(prices)
-        assert levels(found).T == pytest.approx(np.array([twin(groups, curvature, x) for x in prices]), rel=1e-6)
+        assert pytest.approx(np.array([twin(groups, curvature, x) for x in prices]), rel=1e-6) == levels(found).T
         assert (found.columns()["quantity_bias"] > 0).all()  # Theorem 1
         assert Demand(groups, curvature).prices_at(found.biased_quantity) == pytest.approx(prices, rel=1e-11)
 
