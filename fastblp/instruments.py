@@ -85,7 +85,7 @@ def differentiation(
     formula : str or list of str
         The characteristics. There is no implicit constant.
     kind : {"local", "quadratic"}, default "local"
-        With ``d`` another product's characteristic less this one's, ``"local"`` counts the products whose ``|d|`` is
+        With ``d`` this product's characteristic less another one's, ``"local"`` counts the products whose ``|d|`` is
         below the standard deviation of ``d`` over all markets, and ``"quadratic"`` sums ``d ** 2``.
     interact : bool, default False
         With ``"local"``, sum each characteristic's ``d`` over the close products in place of counting them. With
@@ -113,7 +113,7 @@ def differentiation(
     for rows, others in _blocks(cells):
         same_firm = firms[rows][:, :, None] == firms[others][:, None, :]
         sides = same_firm & (rows[:, :, None] != others[:, None, :]), ~same_firm
-        gaps = [values[others][:, None, :] - values[rows][:, :, None] for values in design.matrix.T]
+        gaps = [values[rows][:, :, None] - values[others][:, None, :] for values in design.matrix.T]
         for index, (a, b) in enumerate(pairs):
             terms = np.abs(gaps[a]) < radii[a] if local else gaps[a]
             if interact or not local:
@@ -191,7 +191,7 @@ def _spread(values: Floats, cells: Integers) -> float:
     """The standard deviation of the differences between two products of a cell, without forming them."""
     sizes = np.bincount(cells)
     deviations = values - (np.bincount(cells, values) / sizes)[cells]
-    return float(np.sqrt(2 * (sizes[cells] @ deviations**2) / max(sizes @ (sizes - 1), 1)))
+    return float(np.sqrt(2 * (sizes[cells] @ deviations**2) / max(int(sizes @ (sizes - 1)), 1)))
 
 
 def _blocks(cells: Integers) -> Iterator[tuple[Integers, Integers]]:

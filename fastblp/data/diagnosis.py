@@ -9,7 +9,7 @@ import pandas as pd
 
 from fastblp._errors import suggestion
 
-_INVISIBLE = " \t\r\n\u00a0\u202f\u200b\ufeff"
+_INVISIBLE = " \t\r\n\0\u00a0\u202f\u200b\ufeff"
 _MARKS = ("\ufeff", "ï»¿", "ÿþ", "þÿ")
 _CURRENCY = r"[$€£¥₹]|\b(?:USD|EUR|GBP|CHF|JPY)\b"
 _NUMBER = re.compile(
@@ -41,9 +41,9 @@ _SPELLINGS = (
 
 
 def trim(text: str) -> str:
-    """Text without the invisible characters around it, and with accents composed in one way."""
+    """Text without the invisible characters around it, and with accents and wide letters written in one way."""
     text = text.strip(_INVISIBLE)
-    return text if text.isascii() else unicodedata.normalize("NFC", text)
+    return text if text.isascii() else unicodedata.normalize("NFKC", text)
 
 
 def plain_name(name: Any) -> str:

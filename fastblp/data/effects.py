@@ -18,10 +18,12 @@ from fastblp.data.tables import Table
 from fastblp.data.terms import parse, unique
 
 _DENSE_LEVELS = 1500
-_DIAGONAL_ITERATIONS = 300
+_DIAGONAL_ITERATIONS = 150
 _FACTORED_ITERATIONS = 50
 _ROUNDS = 6
-_RIDGE = 1e-11  # The equations are singular, since effects share at least the constant.
+# Effects share at least the constant, so some levels are redundant. A factorization pins down those with a pivot
+# below this. To pin one too many costs an iteration and no accuracy.
+_PIVOT = 1e-6
 
 
 def parse_absorb(absorb: str | Sequence[str] | None, table: Table) -> list[tuple[str, ...]]:
@@ -104,12 +106,15 @@ class Effects:
         effects[largest] += self._sweep(column)
         # Each round starts from the true residuals, which clears the rounding errors of the one before.
         for _ in range(_ROUNDS):
-            sums = np.concatenate([np.bincount(self.codes[index], column) for index in others])
+            sums = np.concatenate([np.bincount(self.codes[index], column) for index in others], dtype=np.float64)
             solution, change = self._system.solve(sums, 2e-16 * size)
             for index, step in zip(others, np.split(solution, self._system.splits), strict=True):
                 effects[index] += step
                 column -= step.take(self.codes[index])
-            effects[largest] += self._sweep(column)
+            means = self._sweep(column)
+            if np.abs(means).max() > 4:  # Means far above the column itself leave rounding errors of their own size.
+                means += self._sweep(column)
+            effects[largest] += means
             if change <= 1e-7 * size:
                 column *= unit
                 return [effect * unit for effect in effects]
@@ -134,8 +139,8 @@ class _System:
             return sparse.csr_array((np.ones(rows), (left, right)), shape=(height, levels))
 
         self.first_counts = np.maximum(np.bincount(codes[0]), 1.0)
-        self.cross = sum(tabulate(codes[0], part, len(self.first_counts)) for part in others)
-        self.inner = sum(tabulate(left, right, levels) for left in others for right in others)
+        self.cross: Any = sum(tabulate(codes[0], part, len(self.first_counts)) for part in others)
+        self.inner: Any = sum(tabulate(left, right, levels) for left in others for right in others)
         self.counts = np.maximum(self.inner.diagonal(), 1.0)
         self.transposed = self.cross.T
         self.factored: Callable[[Floats], Floats] | None = None
@@ -146,8 +151,13 @@ class _System:
                 matrix = self.inner.toarray() - scaled.T @ scaled
             else:
                 matrix = (self.inner - scaled.T @ scaled).toarray()
-            factor = linalg.lu_factor(matrix + np.diag(_RIDGE * self.counts), check_finite=False)
-            self.factored = lambda vector: linalg.lu_solve((factor[0], factor[1].copy()), vector, check_finite=False)
+            roots = np.sqrt(self.counts)
+            factor, pivots, rank, _ = linalg.lapack.dpstrf(matrix / roots / roots[:, None], tol=_PIVOT)
+            factor[rank:, rank:] = np.eye(levels - rank)
+            order = pivots - 1
+            back = np.argsort(order)
+            factor *= roots[order]
+            self.factored = lambda vector: linalg.cho_solve((factor, False), vector[order], check_finite=False)[back]
 
     def solve(self, sums: Floats, floor: float) -> tuple[Floats, float]:
         """The effects that explain these sums by level, and the length of the change that they make to a column."""
@@ -170,10 +180,8 @@ class _System:
         best, shortest, previous = solution, self._length(sums), 1.0
         target = max(1e-9 * shortest, floor)
         for _ in range(limit):
-            if shortest <= target:
-                break
             preconditioned = precondition(residual)
-            product = residual @ preconditioned
+            product = float(residual @ preconditioned)
             direction = preconditioned + product / previous * direction
             image = self.inner @ direction - self.transposed @ (self.cross @ direction / self.first_counts)
             curvature = direction @ image
@@ -181,7 +189,10 @@ class _System:
                 break  # Only rounding errors are left, in directions that change no fitted value.
             solution, residual = solution + product / curvature * direction, residual - product / curvature * image
             previous = product
-            if (length := self._length(residual)) < shortest:
+            length = self._length(residual)
+            if length <= target:
+                return solution, True
+            if length < shortest:
                 best, shortest = solution, length
         return best, shortest <= 100 * target
 
@@ -189,15 +200,18 @@ class _System:
         from scipy import sparse
         from scipy.sparse.linalg import splu
 
-        inner = self.inner + sparse.diags_array(_RIDGE * self.counts)
-        blocks = [[sparse.diags_array(self.first_counts), self.cross], [self.transposed, inner]]
+        blocks = [[sparse.diags_array(self.first_counts), self.cross], [self.transposed, self.inner]]
+        matrix, counts = sparse.block_array(blocks), np.concatenate([self.first_counts, self.counts])
+
+        def factorize(extra: Any) -> Any:
+            padded = (matrix + sparse.diags_array(extra * counts)).tocsc()
+            return splu(padded, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options={"SymmetricMode": True})
+
         try:
-            factor = splu(
-                sparse.block_array(blocks, format="csc"),
-                permc_spec="MMD_AT_PLUS_A",
-                diag_pivot_thresh=0.0,
-                options={"SymmetricMode": True},
-            )
+            trial = factorize(1e-13)
+            redundant = trial.U.diagonal()[trial.perm_c] < _PIVOT * counts
+            del trial
+            factor = factorize(1e-15 + redundant)
         except (MemoryError, RuntimeError) as error:
             raise ConvergenceError(f"The absorbed effects could not be removed ({error}). Absorb fewer.") from None
         padding = np.zeros(len(self.first_counts))

@@ -135,7 +135,7 @@ class Design:
                     if frozenset(piece) not in claimed or not term:
                         claimed.add(frozenset(piece))
                         pieces.append(piece)
-            for name in categorical:
+            for name in reversed(categorical):
                 for piece in list(pieces):
                     rest = {other: full for other, full in piece.items() if other != name}
                     if name in piece and rest in pieces:
@@ -169,7 +169,7 @@ def _read(formula: Any, table: Table, label: str) -> tuple[list[Term], bool]:
     if isinstance(formula, str):
         return parse(formula, table, label)
     ordered = np.iterable(formula) and not isinstance(formula, set | frozenset | Mapping)
-    entries = list(formula) if ordered and getattr(formula, "ndim", 1) == 1 else [None]
+    entries: list[Any] = list(formula) if ordered and getattr(formula, "ndim", 1) == 1 else [None]
     if not all(isinstance(entry, str) for entry in entries):
         raise SpecificationError(
             f"{label} must be a formula such as 'prices + sugar' or a list of column names, not this "

@@ -61,7 +61,7 @@ def match(ids: Ids, labels: pd.Index, *, what: str) -> Integers:
 
     Ids that fail to match only because of their type or of stray spaces raise an error that begins with ``what``.
     """
-    own, known = ids.labels.tolist(), labels.tolist()
+    own, known = as_list(ids.labels), as_list(labels)
     lookup = {label: position for position, label in enumerate(known)}
     positions = np.array([lookup.get(label, -1) for label in own], dtype=np.int64)
     absent = [own[index] for index in np.flatnonzero(positions < 0)]
@@ -81,10 +81,15 @@ def match(ids: Ids, labels: pd.Index, *, what: str) -> Integers:
     return positions[ids.codes]
 
 
+def as_list(labels: pd.Index) -> list[Any]:
+    """The labels as Python objects. ``tolist`` alone is slow on Arrow's strings."""
+    return labels.to_numpy(dtype=object).tolist()
+
+
 def spelling(label: Any) -> Any:
     """What an id looks like on paper, so that 1, 1.0, "1" and " 1" agree."""
     if isinstance(label, str):
-        return trim(label)
+        return " ".join(trim(label).split())
     if isinstance(label, tuple):
         return tuple(map(spelling, label))
     if isinstance(label, float) and label.is_integer():

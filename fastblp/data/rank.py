@@ -24,7 +24,7 @@ def dependent_columns(matrix: Floats) -> list[tuple[int, list[int]]]:
     units[units == 0] = 1.0
     triangle = np.empty((0, count))
     for start in range(0, len(matrix), _BLOCK):
-        triangle = np.linalg.qr(np.vstack([triangle, matrix[start : start + _BLOCK] / units]), mode="r")
+        triangle = np.asarray(np.linalg.qr(np.vstack([triangle, matrix[start : start + _BLOCK] / units]), mode="r"))
     lengths = np.linalg.norm(triangle, axis=0)
     triangle /= np.where(lengths > 0, lengths, 1.0)
     basis = np.empty((len(triangle), 0))
@@ -49,8 +49,8 @@ def check_rank(matrix: Floats, names: Sequence[str], *, what: str, before: Float
     """
     subject = what if what.lower().startswith("the ") else f"the {what}"
     if before is not None and matrix.size:
-        wiped = np.flatnonzero(_largest(matrix) < 1e-11 * _largest(before))
-        if len(wiped):
+        wiped = np.flatnonzero(_largest(matrix) < 1e-11 * _largest(before)).tolist()
+        if wiped:
             raise SpecificationError(
                 f"Among {subject}, the fixed effects absorb {listing(names[index] for index in wiped)}: no variation "
                 "is left once they are removed, so the two are collinear. Drop the term, or absorb fewer effects."

@@ -2,7 +2,6 @@
 
 import decimal
 import numbers
-import os
 import re
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -13,7 +12,8 @@ import pandas as pd
 from fastblp._errors import DataError, DataWarning, SpecificationError, listing, suggestion, warn
 from fastblp._types import Flags, Floats
 from fastblp.data import diagnosis
-from fastblp.data.ids import Ids, combine, factorize, match, spelling
+from fastblp.data.frames import NUMBERED_ROLE, column_at, positions, snapshot
+from fastblp.data.ids import Ids, as_list, combine, factorize, match, spelling
 
 __all__ = ["Ids", "Table", "match"]
 
@@ -27,9 +27,6 @@ ID_ROLES = (
     *("agent_ids", "model_ids", "segment_ids", "period_ids"),
 )
 _ROLES = NUMBER_ROLES + ID_ROLES
-_NUMBERED_ROLE = re.compile(r"(nodes|availability|(demand|supply|cost|covariance)_instruments)\d+")
-_COPY_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
-_LARGE = 2**22  # Cells.
 
 
 class Table:
@@ -51,9 +48,9 @@ class Table:
         self, source: Any, *, name: str = "products", columns: Mapping[str, Any] | None = None, strict: bool = True
     ) -> None:
         self.name = name
-        self.frame = _snapshot(source.frame if isinstance(source, Table) else source, name)
+        self.frame: pd.DataFrame = snapshot(source.frame if isinstance(source, Table) else source, name)
         self.columns: dict[str, Any] = {}
-        self._names = set(self.frame.columns.tolist())
+        self._names = positions(self.frame)
         self._arrays: dict[Any, Any] = {}
         self._ids: dict[tuple[Any, ...], Ids] = {}
         self._plain_names: dict[str, Any] | None = None
@@ -104,9 +101,7 @@ class Table:
                     f"The {self.name} table has the columns {column!r} and '{column}.1', which is how pandas reads "
                     "a name that a file has twice. The first is used."
                 )
-            series = self.frame[column]
-            plain = isinstance(series.dtype, np.dtype) and series.dtype.kind not in "mM"
-            self._arrays[column] = series.values if plain else series.array
+            self._arrays[column] = column_at(self.frame, self._names[column])
         return self._arrays[column]
 
     def numbers(self, column: Any, *, allow_missing: bool = False) -> Floats:
@@ -115,9 +110,9 @@ class Table:
         if values.dtype.kind not in "fiub":
             result = self._convert(column)
         elif isinstance(values, np.ndarray):
-            result = np.ascontiguousarray(values, dtype=np.float64)
+            result = values.astype(np.float64)  # A copy, since it may outlive the snapshot that shields it.
         else:
-            result = values.to_numpy(dtype=np.float64, na_value=np.nan)
+            result = values.to_numpy(dtype=np.float64, na_value=np.nan, copy=True)
         if not np.isfinite(result).all():
             self.check(np.isinf(result), column, "values are infinite")
             if not allow_missing:
@@ -137,7 +132,7 @@ class Table:
         Numbers that were read as text raise an error, since they would otherwise turn into dummies.
         """
         values, role = self.values(column), self.role(column)
-        if values.dtype.kind in "fiub" or role in NUMBER_ROLES or _NUMBERED_ROLE.fullmatch(str(role)):
+        if values.dtype.kind in "fiub" or role in NUMBER_ROLES or NUMBERED_ROLE.fullmatch(str(role)):
             return True
         distinct = factorize(values[:: max(1, len(values) // 2000)]).labels.tolist()
         all_numbers = all(isinstance(value, numbers.Real | decimal.Decimal) for value in distinct)
@@ -204,7 +199,7 @@ class Table:
         added = {}
         for role, source in sorted(columns.items(), key=lambda item: (*_ROLES, item[0]).index(item[0])):
             several = isinstance(source, list | tuple)
-            if role not in _ROLES and not _NUMBERED_ROLE.fullmatch(str(role)):
+            if role not in _ROLES and not NUMBERED_ROLE.fullmatch(str(role)):
                 backwards = f" The role comes first: {{{source!r}: {role!r}}}." if source in _ROLES else ""
                 raise SpecificationError(
                     f"columns has the unknown role {role!r}.{backwards or suggestion(role, _ROLES)} The roles are "
@@ -213,7 +208,7 @@ class Table:
             sources = list(source) if several else [source]
             if len(sources) != 1 and role not in ID_ROLES:
                 raise SpecificationError(f"columns maps {role!r} to {source!r}, but only ids can have several columns.")
-            if not strict and not self._names.issuperset(sources):
+            if not strict and not all(part in self._names for part in sources):
                 continue
             self.require(*sources)
             if len(sources) == 1:
@@ -224,7 +219,7 @@ class Table:
         known = {(role,): self.ids(source) for role, source in self.columns.items() if isinstance(source, list)}
         for role, values in added.items():
             self.frame[role] = values
-        self._names.update(added)
+        self._names = positions(self.frame)
         self._arrays, self._ids = {}, known
 
     def _convert(self, column: Any, advice: str = "") -> Floats:
@@ -262,11 +257,11 @@ class Table:
 
     def _check_spellings(self, ids: Ids, column: Any) -> None:
         """Refuse ids that look alike but differ, since they would split a market or a firm unnoticed."""
-        labels = ids.labels.tolist()
+        labels = as_list(ids.labels)
         spellings = list(map(spelling, labels))
         if "" in spellings:
             self._check_missing(np.array([text == "" for text in spellings])[ids.codes], column, "ids are blank")
-        if len({text.lower() if isinstance(text, str) else text for text in spellings}) == len(labels):
+        if len({_loosely(text) if isinstance(text, str) else text for text in spellings}) == len(labels):
             return
         seen: dict[Any, int] = {}
         for code, text in enumerate(spellings):
@@ -278,10 +273,10 @@ class Table:
                 self.check(ids.codes == rarer, column, cause, "Make them equal, as with astype(str).str.strip().")
         cases: dict[str, str] = {}
         for label in labels:
-            if isinstance(label, str) and (other := cases.setdefault(label.lower(), label)) != label:
+            if isinstance(label, str) and (other := cases.setdefault(_loosely(spelling(label)), label)) != label:
                 self._warn(
                     f"In column {column!r} of the {self.name} table, the ids {other!r} and {label!r} differ only by "
-                    "case. They count as different."
+                    "case or a final period. They count as different."
                 )
                 return
 
@@ -305,64 +300,8 @@ class Table:
             warn(message, DataWarning)
 
 
-def _snapshot(source: Any, name: str) -> pd.DataFrame:
-    if isinstance(source, pd.DataFrame):
-        # Copy-on-write shields a large table from later edits at no cost in memory.
-        frame = source.copy(deep=not _COPY_ON_WRITE or source.size < _LARGE)
-    elif isinstance(source, np.ndarray) and source.dtype.names:
-        records = source.ravel()
-        frame = _from_columns({field: records[field] for field in source.dtype.names}, name)
-    elif isinstance(source, Mapping):
-        frame = _from_columns(source, name)
-    elif hasattr(source, "to_pandas") and isinstance(converted := source.to_pandas(), pd.DataFrame):
-        frame = converted.copy()
-    else:
-        advice = " Read the file first, as with pandas.read_csv." if isinstance(source, str | os.PathLike) else ""
-        raise DataError(
-            f"The {name} table must be a DataFrame, something with to_pandas(), a dict of columns or a record array, "
-            f"not {type(source).__name__}.{advice}"
-        )
-    if isinstance(frame.columns, pd.MultiIndex):
-        raise DataError(f"The {name} table has several levels of column names. Flatten them to one.")
-    names = frame.columns.tolist()
-    if len(set(names)) < len(names):
-        repeated = frame.columns[frame.columns.duplicated()].unique()
-        raise DataError(f"The {name} table has duplicate column names: {listing(map(repr, repeated))}.")
-    if not len(frame):
-        raise DataError(f"The {name} table is empty: it has no rows.")
-    return frame
-
-
-def _from_columns(source: Mapping[Any, Any], name: str) -> pd.DataFrame:
-    """A frame from columns, where a matrix becomes numbered columns."""
-    columns: dict[Any, Any] = {}
-    indexes = []
-    for key, values in source.items():
-        if isinstance(values, pd.Series):
-            indexes.append(values.index)
-            parts = {key: values.array}
-        elif getattr(values, "ndim", 1) == 2:
-            matrix = np.asarray(values)
-            numbered = matrix.shape[1] != 1 or _NUMBERED_ROLE.fullmatch(f"{key}0") and key != "availability"
-            parts = {f"{key}{index}" if numbered else key: part for index, part in enumerate(matrix.T)}
-        else:
-            parts = {key: values}
-        for part, column in parts.items():
-            if part in columns:
-                raise DataError(f"The {name} table has duplicate column names: {part!r}.")
-            if isinstance(column, np.ndarray) and not column.dtype.isnative:
-                column = column.astype(column.dtype.newbyteorder("="))
-            columns[part] = column
-    lengths = {len(column): key for key, column in columns.items() if pd.api.types.is_list_like(column)}
-    if len(lengths) > 1:
-        sizes = listing(f"{key!r} has {length} rows" for length, key in lengths.items())
-        raise DataError(f"The columns of the {name} table differ in length: {sizes}.")
-    if not all(index.equals(indexes[0]) for index in indexes):
-        raise DataError(f"The Series in the {name} table have different indexes, so their rows may not line up.")
-    try:
-        return pd.DataFrame(columns, index=indexes[0] if indexes else None, copy=True)
-    except (ValueError, TypeError) as error:
-        raise DataError(f"The {name} table cannot be made from these columns: {error}") from None
+def _loosely(text: str) -> str:
+    return text.lower().removesuffix(".")
 
 
 def _short(value: Any) -> str:

@@ -77,6 +77,7 @@ class _Parser:
     def sum(self, outermost: bool = False) -> list[Term]:
         terms: list[Term] = []
         sign = self.take("+", "-") or "+"
+        new: list[Term]
         while sign:
             if sign == "+" and self.take("-"):
                 sign = "-"
@@ -89,7 +90,7 @@ class _Parser:
             if sign == "+":
                 terms += new
             else:
-                removed = set(map(frozenset, new))
+                removed = {frozenset(term) for term in new}
                 if not any(frozenset(term) in removed for term in terms) and () not in new:
                     self.fail(f"the minus sign would remove {':'.join(new[0])}, which is not there. Write I(a - b).")
                 terms = [term for term in terms if frozenset(term) not in removed]

@@ -259,8 +259,8 @@ class SparseGrid(_Quadrature):
                 nodes, weights = _product([rules[raised.count(dimension)] for dimension in range(dimensions)])
                 blocks.append((nodes, coefficient * weights))
         nodes, positions = np.unique(np.vstack([block[0] for block in blocks]), axis=0, return_inverse=True)
-        weights = np.bincount(positions.ravel(), np.concatenate([block[1] for block in blocks]))
-        return nodes, weights / math.fsum(weights)
+        merged = np.bincount(positions.ravel(), np.concatenate([block[1] for block in blocks]))
+        return nodes, merged / math.fsum(merged)
 
 
 def _hermite(level: int) -> tuple[Floats, Floats]:
