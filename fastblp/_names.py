@@ -3,14 +3,14 @@
 import math
 from collections.abc import Mapping, Sequence
 from numbers import Real
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from fastblp._errors import SpecificationError, listing, suggestion
 
-ByName = Mapping[str, Any] | pd.Series
+ByName: TypeAlias = Mapping[str, Any] | pd.Series
 
 
 def compact(name: Any) -> str:

@@ -85,6 +85,8 @@ def estimate(
     for name, count in (("steps", steps), ("starts", starts)):
         if not isinstance(count, Integral) or isinstance(count, bool) or count < 1:
             raise SpecificationError(f"{name} must be a whole number, at least 1, not {count!r}.")
+    if seed is not None and (not isinstance(seed, Integral) or int(seed) < 0):
+        raise SpecificationError(f"seed must be a whole number, at least 0, not {seed!r}.")
     check_executor(executor)
     spread, layout = make_spread(covariance, cluster), lay_out(problem, fixed, bounds)
     optimizer = check_optimizer(optimizer, bounded=bounds is not None and len(bounds) > 0)
@@ -261,7 +263,10 @@ class _Job:
         problem, layout, point = self.problem, self.runner.layout, self.point
         on_bound = layout.free & ((point.values <= layout.lower) | (point.values >= layout.upper))
         if on_bound.any():
-            places = (f"{problem.names[position]} = {point.values[position]:g}" for position in np.flatnonzero(on_bound))
+            places = (
+                f"{problem.names[position]} = {point.values[position]:g}"
+                for position in np.flatnonzero(on_bound).tolist()
+            )
             self.tell(
                 f"Estimates lie on a bound: {listing(places, 12)}. They have no standard errors, and the others' "
                 "errors take them as fixed. The data may want a value beyond the bound.",

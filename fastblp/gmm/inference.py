@@ -100,7 +100,9 @@ def hansen(problem: Problem, fit: Fit) -> HypothesisTest:
     weighted = _efficient(problem, fit)
     df = len(weighted.residuals) - weighted.sensitivity(fit.free).rank
     if df <= 0:
-        raise SpecificationError("The model is exactly identified, so there are no overidentifying restrictions to test.")
+        raise SpecificationError(
+            "The model is exactly identified, so there are no overidentifying restrictions to test."
+        )
     if fit.source == "updated" and fit.spread == fit.weights_spread and fit.extra is None:
         return HypothesisTest("Hansen's J test", fit.objective, df)
     fall, _ = weighted.explained(fit.free & ~fit.on_bound)

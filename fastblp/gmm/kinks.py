@@ -16,8 +16,14 @@ _AIM = 1e-5
 _ENOUGH = 3e-4
 
 
-def descend_on_kinks(search: Search, hessian: Floats) -> bool:
-    """Move the search along any kinks, and say whether it ends at a minimum. ``hessian`` is that of a smooth piece."""
+def descend_on_kinks(search: Search) -> bool:
+    """Move the search along any kinks, and say whether it ends at a minimum."""
+    # Learned curvature is spoilt by the kinks. Too little does no harm here: new pieces make up for it.
+    # A parameter without slope, such as a sigma near zero, has all its curvature from the size of the residuals.
+    level = search.gauss_newton.diagonal() < 1e-2 * search.point.objective
+    hessian = search.gauss_newton + np.diag(np.where(level, search.point.objective / 4, 1e-2 * search.unit**2))
+    values, vectors = np.linalg.eigh(hessian)
+    whiten = vectors / np.sqrt(np.maximum(values, 1e-14 * values[-1]))
     points = [search.point]
     distance, boldness, idle = math.inf, 1.0, 0
     while not search.exhausted and idle < 10 + 2 * search.size:
@@ -27,14 +33,14 @@ def descend_on_kinks(search: Search, hessian: Floats) -> bool:
         squares = (bends * offsets).sum(axis=1)
         heights = np.array([point.objective for point in points]) + 2 * (gradients * offsets).sum(axis=1) + squares
         # A piece counts less the further it passes from the objective here, and the further away it was found.
-        gaps = np.maximum(np.abs(search.point.objective - heights) - 1e-3 * NOISE * search.point.objective, squares / 10)
+        gaps = np.maximum(
+            np.abs(search.point.objective - heights) - 1e-3 * NOISE * search.point.objective, squares / 10
+        )
         gradients += bends
 
         # A bound acts as one more piece, which can take up any gradient that presses on it.
         walls = np.vstack([-np.eye(search.size), np.eye(search.size)])
         walls = walls[np.concatenate([search.position <= search.lower, search.position >= search.upper])]
-        values, vectors = np.linalg.eigh(hessian)
-        whiten = vectors / np.sqrt(np.maximum(values, 1e-14 * values[-1] + 1e-200))
         mixture, gap = _mix(gradients @ whiten, gaps / boldness, walls @ whiten)
         distance = math.sqrt(mixture @ mixture + gap * boldness) / search.unit
         if distance <= _AIM:
@@ -53,8 +59,9 @@ def descend_on_kinks(search: Search, hessian: Floats) -> bool:
         else:
             idle += 1
             # A piece that would not have changed the step teaches nothing. Only a shorter step can help then.
-            slope = search.gradient_at(other) @ step
-            if abs(-fall - 2 * slope + step @ hessian @ step) > promised or slope < -promised / 2:
+            bend = step @ hessian @ step
+            rise = 2 * (search.gradient_at(other) @ step - bend)
+            if rise - max(abs(fall + rise + bend), bend / 10) < -promised:
                 boldness /= 2
         recent = [point for point in points if point is not search.point][-2 * search.size - 8 :]
         points = [*recent, search.point] if other is search.point else [*recent, other, search.point]

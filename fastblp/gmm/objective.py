@@ -19,7 +19,7 @@ class Point:
     #: All the parameters, with the linear ones concentrated out.
     values: Floats
     objective: float
-    #: The positions of the parameters that were given rather than concentrated out.
+    #: The parameters that were given rather than concentrated out.
     given: Flags
     #: The objective's total derivatives in the given parameters, in the order of the problem's names.
     gradient: Floats
@@ -124,7 +124,9 @@ class Objective:
         # Unless the regression sees all that its parameters do to the objective, the envelope theorem fails.
         self._coupled = bool(design.size and (self._linked or design[~self._affine].any()))
 
-    def _design_term(self, trial: Trial, values: Floats, moments: Floats, jacobian: Floats, residuals: Floats) -> Floats:
+    def _design_term(
+        self, trial: Trial, values: Floats, moments: Floats, jacobian: Floats, residuals: Floats
+    ) -> Floats:
         """The part of the gradient that comes from the regression's columns moving with the searched parameters."""
         direction = self._inverse @ (self._inverse.T @ (residuals @ self._weighted_design))
         sizes = np.maximum(np.abs(values), self.problem.scales)[self._concentrated]

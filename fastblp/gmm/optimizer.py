@@ -21,7 +21,6 @@ TOLERANCE = 5e-7
 # Where noise from the inner solves prevents that, this is near enough.
 _NOISY_TOLERANCE = 1e-4
 _MOST_FAILURES = 50
-O = dict(r0=1.0, metric=1e-1, geo=0, grow=2.0, proj=0, v=0, bias=2.0, herm=0, ind=1)
 
 
 def minimize(
@@ -32,8 +31,11 @@ def minimize(
         return Outcome(point, "converged")
     search = _TrustRegion(objective, point, lower, upper, curvature)
     status = search.run()
-    learned = np.tensordot(np.linalg.pinv(objective.root / search.weights) / search.weights[:, None], search.curvature, 1)
-    return Outcome(search.point, status, search.iterations, learned)
+    # Equal column lengths keep the units of the moments out of the pseudo-inverse.
+    lengths = np.linalg.norm(objective.root, axis=0)
+    lengths[lengths == 0] = 1.0
+    unweigh = np.linalg.pinv(objective.root / lengths) / lengths[:, None]
+    return Outcome(search.point, status, search.iterations, np.tensordot(unweigh, search.curvature, 1))
 
 
 class _TrustRegion(Search):
@@ -41,11 +43,8 @@ class _TrustRegion(Search):
         self, objective: Objective, point: Point, lower: Floats, upper: Floats, curvature: Floats | None
     ) -> None:
         super().__init__(objective, point, lower, upper)
-        self.radius = O["r0"] * math.sqrt(self.size)
-        self.weights = np.linalg.norm(objective.root, axis=0)
-        self.weights[self.weights == 0] = 1.0
+        self.radius = math.sqrt(self.size)
         self.resumed = self.curved = curvature is not None
-        self.past = []
         #: The second derivatives of each residual.
         self.curvature = np.zeros((len(point.residuals), self.size, self.size))
         if curvature is not None:
@@ -55,13 +54,12 @@ class _TrustRegion(Search):
         if not self.resumed:
             self._leave_zeros()
         last_failure = self.objective.failures + _MOST_FAILURES
-        smooth, measured = self.gauss_newton, None
-        setbacks = 0
+        measured, setbacks = None, 0
         while not self.exhausted:
             weighted = self.point.residuals @ self.curvature.reshape(len(self.slopes), -1)
             full = self.gauss_newton + weighted.reshape(self.size, self.size)
-            hessian, model = self._convex(measured if measured is not None else full if self.curved else self.gauss_newton)
-            if O["v"]: print(self.objective.evaluations, self.point.objective, f"{model.decrement()/self.unit:.2e} {self.radius:.2e}", self.curved, hessian is full)
+            guess = full if self.curved else self.gauss_newton
+            hessian, model = self._convex(guess if measured is None else measured)
             if measured is None and model.decrement() <= TOLERANCE * self.unit:
                 # A start that is already stationary may be a saddle or a peak in any direction.
                 verdict = examine(self, hessian, TOLERANCE, everywhere=not (self.iterations or self.resumed))
@@ -77,11 +75,11 @@ class _TrustRegion(Search):
 
             ratio, promised = self._try_step(hessian, model, full)
             if promised > 1e-2 * self.unit**2:
-                smooth, setbacks = hessian, 0
+                setbacks = 0
             elif ratio < 0.25 and promised < 1e-4 * self.unit**2:
                 setbacks += 1
             if setbacks >= 6 or self.objective.failures >= last_failure:
-                return self._after_stall(smooth, blocked=ratio == -math.inf)
+                return self._after_stall(blocked=ratio == -math.inf)
         return "exhausted"
 
     def _leave_zeros(self) -> None:
@@ -111,28 +109,25 @@ class _TrustRegion(Search):
                 step = boxed_step(hessian, self.gradient, self.radius, low, high, self.movable)
         length = math.sqrt(step @ step)
         linear = -2 * (self.gradient @ step)
-        promised = linear - step @ hessian @ step
-        straight = step
-        if O["geo"]:
-            correction = -0.5 * model.solve((self.curvature @ step @ step) @ self.slopes)
-            if correction @ correction < (O["geo"] * length) ** 2:
-                step = step + correction
+        promised = float(linear - step @ hessian @ step)
         other, step = self.attempt(step) if promised > 0 else (None, step)
         if other is None:
             self.radius = length / 4
             return -math.inf, promised
 
         fall = self.point.objective - other.objective
-        if max(abs(fall), promised) < NOISE * self.point.objective:
-            fall = -(self.gradient + self.gradient_at(other)) @ step
+        # A fall that could be noise is better measured by the slopes at both ends.
+        noise = 100 * NOISE * self.unit * math.sqrt(len(self.slopes) * self.point.objective)
+        if max(abs(fall), promised) < noise and (length < 0.9 * self.radius or model.decrement() ** 2 < noise):
+            fall = -float((self.gradient + self.gradient_at(other)) @ step)
         bend = linear - fall
-        self.curved = abs(bend - straight @ full @ straight) < O["bias"] * abs(bend - straight @ self.gauss_newton @ straight)
+        self.curved = abs(bend - step @ full @ step) < 2 * abs(bend - step @ self.gauss_newton @ step)
         self._learn(other, step)
         ratio = fall / promised
         if ratio < 0.25:
             self.radius = length / (2 if ratio > -1 else 4)
         elif ratio > 0.7:
-            self.radius = max(self.radius, O["grow"] * length)
+            self.radius = max(self.radius, 3 * length)
         if ratio > 1e-4:
             self.go_to(other)
         return ratio, promised
@@ -141,32 +136,21 @@ class _TrustRegion(Search):
         """Change the curvature as little as possible, so that it explains how the slopes changed over a step."""
         change = other.slopes * self.scales - self.slopes
         error = change - (self.curvature.reshape(-1, self.size) @ step).reshape(-1, self.size)
-        metric = self.gauss_newton + (O["metric"] * self.gauss_newton.trace() / self.size + 1e-100) * np.eye(self.size)
-        fresh = step
-        if O["proj"]:
-            basis = []
-            for old in self.past[::-1][:O["proj"]]:
-                for b in basis: old = old - b * (b @ metric @ old)
-                old = old / math.sqrt(old @ metric @ old)
-                trial = fresh - old * (old @ metric @ fresh)
-                if not trial @ metric @ trial > O.get("ang", .2) * step @ metric @ step: break
-                fresh = trial; basis.append(old)
-            self.past.append(step)
-        dual = metric @ fresh
+        # "Little" is measured by the Hessian, as in the DFP update. Plain distance doubles the steps on hard problems.
+        rise = other.residuals @ change
+        dual = self.gauss_newton @ step + math.copysign(1.0, rise @ step) * rise
+        dual += (1e-4 * self.gauss_newton.trace() / self.size + 1e-100) * step
         dual /= dual @ step
-        if O["herm"] and other.objective < self.point.objective*(1-1e-4):
-            third = 6 * (self.slopes @ step + change @ step / 2 - (other.residuals - self.point.residuals))
-            error += O["herm"] * np.outer(third, dual)
-        error -= np.outer(error @ step, dual / 2)
+        error -= (error @ step / 2)[:, None] * dual
         update = error[:, :, None] * dual
         self.curvature += update
         self.curvature += update.transpose(0, 2, 1)
 
-    def _after_stall(self, smooth: Floats, *, blocked: bool) -> Status:
+    def _after_stall(self, *, blocked: bool) -> Status:
         """Steps fail however short they are. The cause is noise, a kink, or the edge of where the model solves."""
         if self.model(self.gauss_newton).decrement() > _NOISY_TOLERANCE * self.unit:
-            if blocked or not descend_on_kinks(self, smooth):
+            if blocked or not descend_on_kinks(self):
                 return "stalled"
-            if self.model(smooth).decrement() > 10 * _NOISY_TOLERANCE * self.unit:
+            if self.model(self.gauss_newton).decrement() > 10 * _NOISY_TOLERANCE * self.unit:
                 return "kink"
         return "converged"

@@ -34,7 +34,7 @@ class Layout:
 
 def named(problem: Problem, chosen: Flags, limit: int = 12) -> str:
     """The names of some parameters, for a message."""
-    return listing((problem.names[position] for position in np.flatnonzero(chosen)), limit)
+    return listing((problem.names[position] for position in np.flatnonzero(chosen).tolist()), limit)
 
 
 def lay_out(problem: Problem, fixed: ByName | None, bounds: ByName | None) -> Layout:
@@ -66,7 +66,9 @@ def lay_out(problem: Problem, fixed: ByName | None, bounds: ByName | None) -> La
 def _interval(name: str, pair: Any) -> tuple[float, float]:
     ends = list(pair) if isinstance(pair, tuple | list) or np.ndim(pair) == 1 else []
     if len(ends) != 2 or not all(end is None or (is_number(end) and not math.isnan(end)) for end in ends):
-        raise SpecificationError(f"bounds must give {name} a pair (lower, upper), with None for no bound, not {pair!r}.")
+        raise SpecificationError(
+            f"bounds must give {name} a pair (lower, upper), with None for no bound, not {pair!r}."
+        )
     low, high = -math.inf if ends[0] is None else float(ends[0]), math.inf if ends[1] is None else float(ends[1])
     if low > high or low == math.inf or high == -math.inf:
         raise SpecificationError(f"No value of {name} lies within its bounds ({low:g}, {high:g}).")

@@ -67,7 +67,7 @@ def minimize_with_scipy(name: str, objective: Objective, point: Point, lower: Fl
             other, _ = search.attempt(step)
         if other is None:
             # A bowl above the start's value turns a line search back.
-            value, gradient = point.objective * (2 + step @ step), 2 * point.objective * step
+            value, gradient = point.objective * float(2 + step @ step), 2 * point.objective * step
         else:
             value, gradient = other.objective, other.gradient * search.scales
             best = other if value < best.objective else best

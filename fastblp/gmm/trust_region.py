@@ -23,7 +23,6 @@ class Quadratic:
             # Rounding error in the gradient must not send the search along a direction that is exactly flat.
             noise = np.abs(self.pull) < 1e-9 * math.sqrt(floor * (self.pull**2 / np.maximum(values, floor)).max())
             self.pull[noise] = 0.0
-        self.damping = 0.0
 
     def decrement(self) -> float:
         """The square root of the fall to the model's minimum."""
@@ -40,12 +39,7 @@ class Quadratic:
             if length <= 1.05 * radius:
                 break
             damping += (length / radius - 1) * length**2 / (step @ (step / damped))
-        self.damping = damping
         return self.vectors @ step
-
-    def solve(self, vector: Floats) -> Floats:
-        """Apply the inverse of the Hessian, damped as in the last step."""
-        return self.vectors @ ((vector @ self.vectors) / (self.values + self.damping))
 
 
 def boxed_step(hessian: Floats, gradient: Floats, radius: float, low: Floats, high: Floats, movable: Flags) -> Floats:

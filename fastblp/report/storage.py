@@ -53,7 +53,7 @@ def _pieces(part: Any) -> Iterator[bytes]:
         yield f"array {part.shape}".encode()
         yield from _array_pieces(part)
     elif isinstance(part, int | float | np.number):
-        yield repr(float(part) + 0.0 if abs(part) < 2**53 else str(part)).encode()
+        yield repr(float(part) + 0.0 if abs(float(part)) < 2**53 else str(part)).encode()
     elif callable(part):
         yield getattr(part, "__name__", type(part).__name__).encode()
     elif part is not None and type(part).__repr__ is object.__repr__:
