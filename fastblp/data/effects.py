@@ -8,6 +8,8 @@ factorization has little fill and takes over.
 
 import re
 from collections.abc import Callable, Sequence
+from functools import reduce
+from operator import add
 from typing import Any
 
 import numpy as np
@@ -139,8 +141,8 @@ class _System:
             return sparse.csr_array((np.ones(rows), (left, right)), shape=(height, levels))
 
         self.first_counts = np.maximum(np.bincount(codes[0]), 1.0)
-        self.cross: Any = sum(tabulate(codes[0], part, len(self.first_counts)) for part in others)
-        self.inner: Any = sum(tabulate(left, right, levels) for left in others for right in others)
+        self.cross = reduce(add, (tabulate(codes[0], part, len(self.first_counts)) for part in others))
+        self.inner = reduce(add, (tabulate(left, right, levels) for left in others for right in others))
         self.counts = np.maximum(self.inner.diagonal(), 1.0)
         self.transposed = self.cross.T
         self.factored: Callable[[Floats], Floats] | None = None

@@ -42,11 +42,13 @@ class Reader:
         self.variable = None if variable is None else self.role(variable)
 
     def role(self, name: str) -> str:
-        if name in self.roles:
+        if not self.roles or name in self.roles:
             return name
         return next((role for role, source in self.roles.items() if source == name), name)
 
     def column(self, name: str) -> str:
+        if not self.roles:
+            return name
         role = self.role(name)
         # A brand that also serves as firm_ids must stay the same brand after a merger.
         options = (name, role) if role in ID_ROLES else (role, name)

@@ -128,11 +128,15 @@ class Design:
         blocks: dict[Term, list[dict[str, bool]]] = {}
         for term in sorted(terms, key=len):
             categorical = [name for name in term if self._factors[name].categorical]
+            if not categorical:
+                claimed.add(frozenset(term))
+                blocks[term] = [dict.fromkeys(term, False)]
+                continue
             pieces = []
             for size in range(len(categorical) + 1):
                 for subset in itertools.combinations(categorical, size):
                     piece = {name: False for name in term if name in subset or name not in categorical}
-                    if frozenset(piece) not in claimed or not term:
+                    if frozenset(piece) not in claimed:
                         claimed.add(frozenset(piece))
                         pieces.append(piece)
             for name in reversed(categorical):

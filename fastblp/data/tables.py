@@ -88,7 +88,7 @@ class Table:
 
     def role(self, column: str) -> str:
         """The role that the column is mapped to, or else its own name."""
-        if column in self.columns:
+        if not self.columns or column in self.columns:
             return column
         return next((role for role, source in self.columns.items() if source == column), column)
 
@@ -131,8 +131,11 @@ class Table:
 
         Numbers that were read as text raise an error, since they would otherwise turn into dummies.
         """
-        values, role = self.values(column), self.role(column)
-        if values.dtype.kind in "fiub" or role in NUMBER_ROLES or NUMBERED_ROLE.fullmatch(str(role)):
+        values = self.values(column)
+        if values.dtype.kind in "fiub":
+            return True
+        role = self.role(column)
+        if role in NUMBER_ROLES or NUMBERED_ROLE.fullmatch(str(role)):
             return True
         distinct = factorize(values[:: max(1, len(values) // 2000)]).labels.tolist()
         all_numbers = all(isinstance(value, numbers.Real | decimal.Decimal) for value in distinct)
@@ -258,6 +261,8 @@ class Table:
     def _check_spellings(self, ids: Ids, column: Any) -> None:
         """Refuse ids that look alike but differ, since they would split a market or a firm unnoticed."""
         labels = as_list(ids.labels)
+        if _plainly_distinct(labels):
+            return
         spellings = list(map(spelling, labels))
         if "" in spellings:
             self._check_missing(np.array([text == "" for text in spellings])[ids.codes], column, "ids are blank")
@@ -298,6 +303,19 @@ class Table:
         if message not in self._warned:
             self._warned.add(message)
             warn(message, DataWarning)
+
+
+def _plainly_distinct(labels: list[Any]) -> bool:
+    """A quick pass for the usual text ids: letters, digits and hyphens that differ by more than case."""
+    try:
+        text = "\n".join(labels).lower()
+    except TypeError:
+        return False
+    return (
+        all(labels)
+        and not re.search(r"[^a-z0-9_\n-]", text)
+        and len(set(text.split())) == text.count("\n") + 1 == len(labels)
+    )
 
 
 def _loosely(text: str) -> str:
