@@ -129,6 +129,11 @@ class Factor:
     def _collect(self, node: ast.AST, quoted: dict[str, str]) -> None:
         """Find the columns that an expression reads, and refuse what cannot be evaluated again on another table."""
         children = list(ast.iter_child_nodes(node))
+        if isinstance(node, ast.Call):  # NumPy would take a further argument as the array to write into.
+            name = getattr(node.func, "attr", getattr(node.func, "id", ""))
+            function = _NUMPY.get(name)
+            if isinstance(function, np.ufunc) and (len(node.args) != function.nin or node.keywords):
+                raise self._error(f"{name} takes {function.nin} argument{'s' * (function.nin > 1)}.")
         if isinstance(node, ast.Name):
             self.inputs[node.id] = quoted.get(node.id, node.id).strip("`")
         elif isinstance(node, ast.Attribute):

@@ -132,6 +132,7 @@ def test_levels(frame):
         ("p | g", "absorb"),
         ("p +", "missing"),
         ("log(p", "brackets"),
+        ("log(p, x)", "takes 1 argument"),
         ("ln(p)", "'ln' is unknown"),
         ("np.cumsum(p)", "not available"),
         ("log(net weight)", "backticks"),
