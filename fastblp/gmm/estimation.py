@@ -29,7 +29,7 @@ from fastblp.gmm.inference import singular_cause, with_errors
 from fastblp.gmm.objective import Objective, Point
 from fastblp.gmm.parameters import lay_out, named, start_values
 from fastblp.gmm.problem import Problem, Spread
-from fastblp.gmm.runs import Isolated, Run, Runner, best_of, optima_table, reset, same_objective, scatter
+from fastblp.gmm.runs import Isolated, Run, Runner, best_of, ends, reset, same_objective, scatter
 from fastblp.gmm.scipy_optimizers import check_optimizer
 from fastblp.gmm.weights import check_matrix, invert, rank
 
@@ -301,5 +301,5 @@ class _Job:
             diagnostics=diagnostics,
             search_notes=self.notes,
             error_notes=[],
-            optima=optima_table(problem.names, self.history),
+            ends=ends(problem.names, self.history),
         )

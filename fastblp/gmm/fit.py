@@ -41,8 +41,13 @@ class Fit:
     #: What a reader should know about the search and the weights, and about the errors.
     search_notes: list[str]
     error_notes: list[str]
-    #: One row per start.
-    optima: pd.DataFrame
+    #: The columns of `optima`. Building that table would take as long as an evaluation of a small model.
+    ends: dict[str, list[Any]]
+
+    @property
+    def optima(self) -> pd.DataFrame:
+        """One row per start, lowest first."""
+        return pd.DataFrame(self.ends).rename_axis("start").sort_values("objective", kind="stable")
 
     @property
     def notes(self) -> list[str]:

@@ -59,6 +59,7 @@ class Objective:
             self._affine_root = math.sqrt(problem.observations) * root(weights * np.outer(affine, affine)) * affine
         self._linked = bool(weights[np.ix_(affine, ~affine)].any())
         self._design_bytes: bytes | None = None
+        self._affine_bytes: bytes | None = None
 
     def solve(self, values: Floats) -> Point:
         """The point at these values. Raises ``ConvergenceError`` if the model has no solution there."""
@@ -113,11 +114,13 @@ class Objective:
             return
         self._require_finite(design.sum())
         self._design_bytes = content
-        weighted = self._affine_root @ design
-        lengths = np.linalg.norm(weighted, axis=0)
-        lengths[lengths == 0] = 1.0
-        self._inverse = np.linalg.pinv(weighted / lengths, rtol=1e-12) / lengths[:, None]
-        self._regression = self._inverse @ self._affine_root
+        if (affine_content := design[self._affine].tobytes()) != self._affine_bytes:
+            self._affine_bytes = affine_content
+            weighted = self._affine_root @ design
+            lengths = np.linalg.norm(weighted, axis=0)
+            lengths[lengths == 0] = 1.0
+            self._inverse = np.linalg.pinv(weighted / lengths, rtol=1e-12) / lengths[:, None]
+            self._regression = self._inverse @ self._affine_root
         self._weighted_design = self.root @ design
         #: From a change in the moments to the change in the residuals, once the concentrated parameters have followed.
         self.projection: Floats = self.root - self._weighted_design @ self._regression

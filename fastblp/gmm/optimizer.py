@@ -13,7 +13,7 @@ from fastblp._types import Floats
 from fastblp.gmm.kinks import descend_on_kinks
 from fastblp.gmm.objective import Objective, Point
 from fastblp.gmm.probes import examine
-from fastblp.gmm.search import NOISE, Outcome, Search, Status
+from fastblp.gmm.search import NOISE, Curvature, Outcome, Search, Status
 from fastblp.gmm.trust_region import Quadratic, boxed_step
 
 #: The search stops when the minimum is this near, in standard errors.
@@ -24,23 +24,19 @@ _MOST_FAILURES = 50
 
 
 def minimize(
-    objective: Objective, point: Point, lower: Floats, upper: Floats, curvature: Floats | None = None
+    objective: Objective, point: Point, lower: Floats, upper: Floats, curvature: Curvature | None = None
 ) -> Outcome:
     """Search from a point. ``curvature`` comes from an earlier search that ended there."""
     if not point.given.any():
         return Outcome(point, "converged")
     search = _TrustRegion(objective, point, lower, upper, curvature)
     status = search.run()
-    # Equal column lengths keep the units of the moments out of the pseudo-inverse.
-    lengths = np.linalg.norm(objective.root, axis=0)
-    lengths[lengths == 0] = 1.0
-    unweigh = np.linalg.pinv(objective.root / lengths) / lengths[:, None]
-    return Outcome(search.point, status, search.iterations, np.tensordot(unweigh, search.curvature, 1))
+    return Outcome(search.point, status, search.iterations, Curvature(search.curvature, objective.root))
 
 
 class _TrustRegion(Search):
     def __init__(
-        self, objective: Objective, point: Point, lower: Floats, upper: Floats, curvature: Floats | None
+        self, objective: Objective, point: Point, lower: Floats, upper: Floats, curvature: Curvature | None
     ) -> None:
         super().__init__(objective, point, lower, upper)
         self.radius = math.sqrt(self.size)
@@ -48,7 +44,7 @@ class _TrustRegion(Search):
         #: The second derivatives of each residual.
         self.curvature = np.zeros((len(point.residuals), self.size, self.size))
         if curvature is not None:
-            self.curvature = np.tensordot(objective.projection, curvature, 1)
+            self.curvature = curvature.under(objective)
 
     def run(self) -> Status:
         if not self.resumed:

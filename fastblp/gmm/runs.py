@@ -6,7 +6,6 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from fastblp._errors import ConvergenceError
 from fastblp._types import Floats
@@ -15,7 +14,7 @@ from fastblp.gmm.optimizer import minimize
 from fastblp.gmm.parameters import Layout, start_values
 from fastblp.gmm.problem import Problem
 from fastblp.gmm.scipy_optimizers import minimize_with_scipy
-from fastblp.gmm.search import Status
+from fastblp.gmm.search import Curvature, Status
 
 # The parts of the way from the problem's own start to one at which it has no solution, tried in turn.
 _RETREAT = (0.5, 0.2, 0.0)
@@ -30,7 +29,7 @@ class Run:
     status: Status = "stalled"
     #: The model solved at the values. It is not sent between processes.
     point: Point | None = None
-    curvature: Floats | None = None
+    curvature: Curvature | None = None
     #: Evaluations, iterations and the problem's own counts in the last step.
     counts: dict[str, int] = field(default_factory=dict)
     #: Why the start had no solution, and why the last trial value that failed had none.
@@ -135,15 +134,14 @@ def best_of(runs: Sequence[Run], least: float) -> int:
     return next((position for position in ties if runs[position].converged), ties[0])
 
 
-def optima_table(names: Sequence[str], steps: Sequence[Sequence[Run]]) -> pd.DataFrame:
-    """One row per start, lowest first, from the runs after each step."""
+def ends(names: Sequence[str], steps: Sequence[Sequence[Run]]) -> dict[str, list[Any]]:
+    """Columns with one entry per start, from the runs after each step."""
     last = steps[-1]
-    columns: dict[str, Any] = {
+    columns: dict[str, list[Any]] = {
         "objective": [run.objective for run in last],
         "converged": [run.converged for run in last],
         "first_objective": [run.objective for run in steps[0]],
         "evaluations": [sum(run.counts.get("evaluations", 0) for run in runs) for runs in zip(*steps, strict=True)],
     }
     values = np.array([np.where(np.isnan(run.objective), np.nan, run.values) for run in last])
-    table = pd.DataFrame(columns | dict(zip(names, values.T, strict=True)), pd.RangeIndex(len(last), name="start"))
-    return table.sort_values("objective", kind="stable") if len(last) > 1 else table
+    return columns | dict(zip(names, values.T.tolist(), strict=True))

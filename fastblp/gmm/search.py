@@ -17,14 +17,29 @@ NOISE = 1e-10
 
 
 @dataclass(frozen=True)
+class Curvature:
+    """The residuals' second derivatives as far as a search learned them: a head start for one under other weights."""
+
+    derivatives: Floats
+    #: What turned moments into those residuals.
+    root: Floats
+
+    def under(self, objective: Objective) -> Floats:
+        """The second derivatives of another objective's residuals."""
+        # Equal column lengths keep the units of the moments out of the pseudo-inverse.
+        lengths = np.linalg.norm(self.root, axis=0)
+        lengths[lengths == 0] = 1.0
+        return np.tensordot(objective.projection / lengths @ np.linalg.pinv(self.root / lengths), self.derivatives, 1)
+
+
+@dataclass(frozen=True)
 class Outcome:
     """Where a search ended, and why."""
 
     point: Point
     status: Status
     iterations: int = 0
-    #: The moments' second derivatives as far as they were learned: a head start for a search under other weights.
-    curvature: Floats | None = None
+    curvature: Curvature | None = None
 
     @property
     def converged(self) -> bool:

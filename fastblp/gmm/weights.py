@@ -1,5 +1,6 @@
 """Weighting matrices. Ranks are judged on the scale of correlations, so the units of the moments do not matter."""
 
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -26,6 +27,11 @@ def rank(matrix: Floats) -> int:
 
 def root(weights: Floats) -> Floats:
     """``R`` with ``R' R = weights`` and as many rows as the rank."""
+    with suppress(np.linalg.LinAlgError):
+        # The usual case, far from singular, needs no eigenvalues.
+        factor = np.linalg.cholesky(weights).T
+        if (factor.diagonal() ** 2 > 1e-5 * weights.diagonal()).all():
+            return factor
     values, vectors, scales = _spectrum(weights)
     return (vectors * np.sqrt(values)).T * scales
 

@@ -83,7 +83,7 @@ class GMMResults(Results):
         The columns are ``objective``, ``converged``, ``first_objective`` (after the first step), ``evaluations`` and
         the parameters. Start 0 is the given or default one.
         """
-        return self._fit.optima.copy()
+        return self._fit.optima
 
     def hansen(self) -> HypothesisTest:
         """Hansen's test of the overidentifying restrictions.
