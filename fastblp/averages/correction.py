@@ -174,9 +174,14 @@ def differentiate(function: Callable[[Floats], Floats], point: Floats, moving: F
     return np.stack([(function(point + h) - function(point - h)) / (2 * h.sum()) for h in steps], axis=-1)
 
 
-def with_errors(compare: Callable[[Floats], Comparison], point: Floats, cov: Floats) -> dict[str, Floats]:
-    """A comparison's columns, and their standard errors by the delta method; NaN if nothing was estimated."""
-    columns = compare(point).columns()
+def with_errors(
+    compare: Callable[[Floats], Comparison], point: Floats, cov: Floats, exact: Comparison | None = None
+) -> dict[str, Floats]:
+    """A comparison's columns, and their standard errors by the delta method; NaN if nothing was estimated.
+
+    ``exact`` is the comparison at the point itself, if ``compare`` is a cheaper approximation.
+    """
+    columns = (exact or compare(point)).columns()
     moving = np.diag(cov) != 0
     errors = np.full((len(columns), len(columns["quantity_bias"])), np.nan)
     if moving.any():

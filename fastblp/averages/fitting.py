@@ -76,12 +76,8 @@ class Fit:
         parts = overall(correction.within(point)).columns(), correction.pooled(point, prices, merge=merge).columns()
         return np.concatenate([point[:1], *(part[name] for name in ("quantity_bias", "slope_bias") for part in parts)])
 
-    def redraw(self, prices: Floats, seed: np.random.SeedSequence) -> Floats | None:
-        """`biases` for one bootstrap sample, or None if it cannot be fitted."""
-        clusters = self.seller.clusters(self.settings.cluster)
-        if len(clusters) > 1:
-            raise SpecificationError("The bootstrap resamples one kind of cluster: fit with one column in cluster=.")
-        codes = clusters[0] if clusters else np.arange(len(self.correction.totals))
+    def redraw(self, prices: Floats, codes: Integers, seed: np.random.SeedSequence) -> Floats | None:
+        """`biases` for one sample of the clusters ``codes``, or None if it cannot be fitted."""
         size = codes.max() + 1
         counts = np.bincount(np.random.default_rng(seed).integers(size, size=size), minlength=size)
         rows = np.repeat(np.arange(len(codes)), counts[codes])

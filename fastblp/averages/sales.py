@@ -74,7 +74,7 @@ class Sales:
         # An empty band can borrow sales from its neighbours in time, and then stands at its midpoint.
         midpoints = self.averages[:, None] + reach[:, None] * ((2 * np.arange(bands) + 1) / bands - 1)
         prices = np.divide(revenues, quantities, out=midpoints, where=quantities > 0)
-        smoothed = np.column_stack([smoother(column) for column in quantities.T])
+        smoothed = np.column_stack([smoother(column.astype(float)) for column in quantities.T])
         kept = smoothed > _SAME * self.totals[:, None]
         return Sales(np.nonzero(kept)[0], prices[kept], smoothed[kept])
 

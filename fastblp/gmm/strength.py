@@ -24,6 +24,13 @@ def first_stage(endogenous: Floats, excluded: Floats, included: Floats, *, absor
         One statistic for each endogenous column: zero if the instruments add nothing to the included columns, infinite
         if they leave nothing unexplained, and NaN if no degree of freedom is left.
     """
+    first, last = included.shape[1], included.shape[1] + excluded.shape[1]
+    freedom = len(endogenous) - absorbed - last
+    if freedom > 0 and last > first and (factor := _clear_factor([included, excluded, endogenous])) is not None:
+        # An endogenous column's row of the factor splits its length among the included, the excluded and the rest.
+        parts = factor[last:] ** 2
+        return parts[:, first:last].sum(axis=1) / (last - first) / (parts[:, last:].sum(axis=1) / freedom)
+
     controls = _basis(included, included)
     net = endogenous - controls @ (controls.T @ endogenous)
     instruments = _basis(excluded - controls @ (controls.T @ excluded), excluded)
@@ -35,6 +42,20 @@ def first_stage(endogenous: Floats, excluded: Floats, included: Floats, *, absor
     with np.errstate(divide="ignore", invalid="ignore"):
         statistics = explained / instruments.shape[1] / (unexplained / freedom)
     return np.where(explained > _NEGLIGIBLE**2 * _squares(endogenous), statistics, 0.0)
+
+
+def _clear_factor(blocks: list[Floats]) -> Floats | None:
+    """The Cholesky factor of the columns' cosines, unless they are so nearly collinear that it would lose digits."""
+    columns = np.hstack(blocks)
+    products = columns.T @ columns
+    lengths = np.sqrt(np.diag(products))
+    if not lengths.all():
+        return None
+    try:
+        factor = np.linalg.cholesky(products / np.outer(lengths, lengths))
+    except np.linalg.LinAlgError:
+        return None
+    return factor if np.diag(factor).min() > 1e-3 else None
 
 
 def _squares(columns: Floats) -> Floats:

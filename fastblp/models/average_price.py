@@ -79,15 +79,12 @@ class AveragePriceCorrection:
         if not listed or [seller.table.role(column) for column in endogenous] not in ([], ["prices"]):
             raise SpecificationError(f"endogenous must be ['prices'], or [] for OLS, not {endogenous!r}.")
         shifters = seller.table.numbered("cost_instruments") if instruments is None else instruments
-        # Lists are copied, so that later edits to them do not reach the model.
-        self._instruments, self._controls, self._absorb = (
-            terms if isinstance(terms, str) or not np.iterable(terms) else list(terms)
-            for terms in (shifters, controls, absorb)
-        )
+        self._instruments = _terms("instruments", shifters)
+        self._controls, self._absorb = _terms("controls", controls), _terms("absorb", absorb)
         self._curve = curve
         self._method: Method = "2sls" if endogenous else "ols"
         self._regression, used = None, seller.used
-        if costs is None or self._instruments or controls or absorb or not endogenous:
+        if costs is None or self._instruments or self._controls or self._absorb or not endogenous:
             self._regression, read = self._aggregate(self._method, curve, self._absorb)
             used = used | read
         specification = [self._instruments, self._controls, self._absorb, self._method, curve, bands, quality, costs]
@@ -332,6 +329,8 @@ class AveragePriceCorrection:
         }
         if self._regression is not None:
             facts |= {"Curve": f"{self._curve}, {self._method.upper()}", "Errors": _errors(spread)}
+        else:
+            facts["Objective"] = "none"
         for label, name in (("First-stage F", "first_stage_f"), ("Quality weight", "quality_weight")):
             if not np.isnan(figures.get(name, np.nan)):
                 facts[label] = float(f"{figures[name]:.4g}")
@@ -341,11 +340,22 @@ class AveragePriceCorrection:
         return facts | {"Upper bound within periods": f"quantity {figures['upper_bound']:+.2f}%"}
 
 
+def _terms(name: str, terms: Any) -> Formula | None:
+    """A formula as it is, or a copy of a list, so that later edits to it do not reach the model."""
+    if terms is None or isinstance(terms, str):
+        return terms
+    if not isinstance(terms, list | tuple | pd.Index | np.ndarray) or not all(isinstance(term, str) for term in terms):
+        raise SpecificationError(
+            f"{name} must be a formula or a list of column names, not this {type(terms).__name__}."
+        )
+    return [str(term) for term in terms]
+
+
 def _fingerprint(seller: Seller, used: set[Any], specification: list[Any]) -> str:
-    frame = seller.table.frame[sorted(used, key=str)]
+    columns = sorted(used, key=str)
     # Results do not depend on the order of the rows, so neither does the right to load them.
-    order = np.lexsort([seller.quantities, seller.table.numbers("prices"), seller.codes])
-    return storage.fingerprint(frame.iloc[order], specification)
+    order = np.lexsort([seller.table.ids(column).codes for column in columns])
+    return storage.fingerprint(seller.table.frame[columns].iloc[order], specification)
 
 
 def _labelled(names: list[str], values: Floats, cov: Floats) -> dict[str, Any]:

@@ -99,7 +99,8 @@ class AveragePriceResults(RegressionResults):
         if within:
             columns = with_errors(partial(fit.correction.within, near=fit.point), fit.point, fit.cov)
             return pd.DataFrame({"prices": fit.correction.within(fit.point).prices, **columns}, index=fit.seller.labels)
-        columns = with_errors(partial(fit.correction.pooled, prices=points, near=fit.point), fit.point, fit.cov)
+        nearby = partial(fit.correction.pooled, prices=points, near=fit.point, merge=True)
+        columns = with_errors(nearby, fit.point, fit.cov, fit.correction.pooled(fit.point, points))
         if (empty := columns["corrected_quantity"] == 0).any():
             warn(
                 f"Nobody buys at {listing(f'{price:g}' for price in points[empty])}, above every group's choke price, "
@@ -204,8 +205,12 @@ class AveragePriceResults(RegressionResults):
         self.conf_int(level)
         fit = self._fit
         points = bias_prices(prices, False, *fit.price_range())
+        clusters = fit.seller.clusters(fit.settings.cluster) or [np.arange(len(fit.seller.labels))]
+        if len(clusters) > 1:
+            raise SpecificationError("The bootstrap resamples one kind of cluster: fit with one column in cluster=.")
+        redraw = partial(fit.redraw, points, clusters[0])
         seeds = np.random.SeedSequence(seed).spawn(draws)
-        outcomes = run_all(partial(fit.redraw, points), seeds, executor=executor, progress=progress, label="Bootstrap")
+        outcomes = run_all(redraw, seeds, executor=executor, progress=progress, label="Bootstrap")
         samples = pd.DataFrame([outcome for outcome in outcomes if outcome is not None])
         reason = "their demand curve rises with price somewhere, or the instruments do not identify it"
         if len(samples) < 2:

@@ -30,7 +30,7 @@ def plot_costs(periods: pd.DataFrame, ax: Any) -> Any:
         ax.plot(times, periods["unsmoothed_costs"], ".", color="C0", alpha=0.4, label="Marginal cost, unsmoothed")
     ax.plot(times, periods["costs"], color="C0", label="Marginal cost")
     if "base_costs" in periods:
-        ax.plot(times, periods["base_costs"], "--", color="C1", label="Recorded cost of the base version")
+        ax.plot(times, periods["base_costs"], "--", color="C1", label="Base version's cost")
     ax.set(xlabel="Period", ylabel="Money per unit")
     _legend_above(ax)
     return ax

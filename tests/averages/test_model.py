@@ -122,9 +122,9 @@ def test_other_regressions(sales):
 
 
 def test_instruments_remove_the_bias_of_ols():
-    sales = simulate_seller(periods=2000, value_shock=0.5).sales
+    sales = simulate_seller(periods=5000, markups=[5], value_shock=0.5).sales
     model = AveragePriceCorrection(sales, curve="loglog")
-    assert model.regression().params.iloc[0] == pytest.approx(-5.08, abs=0.15)
+    assert model.regression().params.iloc[0] == pytest.approx(-5, abs=0.15)
     # To first order, with variances of 0.25 in value and 0.693 in cost, OLS tends to this.
     limit = 10 * (0.25 - 2 * 0.693) / (0.25 + 4 * 0.693)
     assert model.regression(method="ols").params.iloc[0] == pytest.approx(limit, abs=0.15)
@@ -160,6 +160,17 @@ def test_bootstrap(sales):
         pd.testing.assert_frame_equal(results.bootstrap(100, prices=25, executor=pool, progress=False), table)
     free = AveragePriceCorrection(simulate_seller(periods=40, demand_shock=0.002).sales).fit(cluster="period_ids")
     assert 0 < free.bootstrap(4, progress=False).loc["curvature", "std_error"] < 0.1
+
+
+def test_many_distinct_prices_give_the_fit_of_few(sales):
+    many = pd.concat(
+        [sales.assign(prices=sales["prices"] + 1e-9 * k, quantities=sales["quantities"] / 20) for k in range(20)]
+    )
+    with pytest.warns(IdentificationWarning):
+        rough, exact = (AveragePriceCorrection(table).fit() for table in (many, sales))
+    assert rough.diagnostics["groups"] == 6000
+    assert rough.params["curvature"] == pytest.approx(exact.params["curvature"], rel=1e-3)
+    pd.testing.assert_frame_equal(rough.bias().reset_index(), exact.bias().reset_index(), rtol=2e-3, atol=2e-3)
 
 
 def test_bands_hide_some_dispersion():
@@ -280,7 +291,8 @@ def test_save_load_and_pickle(sales, tmp_path):
     results = model.fit(fixed=HALF, sales="fitted", smooth_costs=2, smooth_sales=1, cluster="month")
     results.save(path)
     again = pickle.loads(pickle.dumps(model))
-    for copy in (model.load(path), again.load(path), pickle.loads(pickle.dumps(results))):
+    shuffled = AveragePriceCorrection(sales.sample(frac=1, random_state=0), bands=3, controls="income", absorb="year")
+    for copy in (shuffled.load(path), again.load(path), pickle.loads(pickle.dumps(results))):
         assert str(copy) == str(results)
         pd.testing.assert_frame_equal(copy.bias(within=True), results.bias(within=True), check_exact=True)
     with pytest.raises(DataError, match="other data"):

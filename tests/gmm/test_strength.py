@@ -12,8 +12,10 @@ def columns():
     return excluded @ rng.normal(size=(4, 2)) * 0.2 + rng.normal(size=(300, 2)), excluded, included
 
 
-def test_matches_two_regressions(columns):
+@pytest.mark.parametrize("offset", [0, 2000])
+def test_matches_two_regressions(columns, offset):
     endogenous, excluded, included = columns
+    included[:, 1] -= offset
     short = np.linalg.lstsq(included, endogenous)[1]
     long = np.linalg.lstsq(np.hstack([included, excluded]), endogenous)[1]
     assert first_stage(*columns, absorbed=7) == pytest.approx((short - long) / 4 / (long / 287), rel=1e-9)
