@@ -138,7 +138,7 @@ class _TrustRegion(Search):
         dual += (1e-4 * self.gauss_newton.trace() / self.size + 1e-100) * step
         dual /= dual @ step
         error -= (error @ step / 2)[:, None] * dual
-        update = error[:, :, None] * dual
+        update = np.dot(error.reshape(-1, 1), dual[None]).reshape(self.curvature.shape)
         self.curvature += update
         self.curvature += update.transpose(0, 2, 1)
 

@@ -1,6 +1,7 @@
 """The step that minimizes a quadratic model ``2 g's + s'Hs`` within a ball and a box."""
 
 import math
+from functools import cached_property
 
 import numpy as np
 
@@ -11,27 +12,41 @@ _FLAT = 1e-15
 
 
 class Quadratic:
-    """A model in the basis of its Hessian's eigenvectors."""
+    """A model. Its eigenvectors are computed only if a Cholesky factor, which is far cheaper, does not do."""
 
     def __init__(self, hessian: Floats, gradient: Floats) -> None:
-        values, self.vectors = np.linalg.eigh(hessian)
+        from scipy.linalg.lapack import dposv
+
+        self._hessian, self._gradient = hessian, gradient
+        factor, newton, failed = dposv(hessian, -gradient)
+        regular = not failed and (factor.diagonal() ** 2 / hessian.diagonal()).min() > 1e-10
+        self._newton: Floats | None = newton if regular and newton @ newton < 1e12 else None
+        self.convex = bool(regular or self._spectrum[0][0] > 0)
+
+    @cached_property
+    def _spectrum(self) -> tuple[Floats, Floats, Floats]:
+        """The eigenvalues, the eigenvectors, and the way down in their basis."""
+        values, vectors = np.linalg.eigh(self._hessian)
         floor = _FLAT * max(values[-1], -values[0], 1e-200)
-        self.convex = bool(values[0] > -10 * floor)
-        self.values = np.maximum(values, floor) if self.convex else values
-        self.pull = -(gradient @ self.vectors)
+        pull = -(self._gradient @ vectors)
         if values[0] < 10 * floor:
             # Rounding error in the gradient must not send the search along a direction that is exactly flat.
-            noise = np.abs(self.pull) < 1e-9 * math.sqrt(floor * (self.pull**2 / np.maximum(values, floor)).max())
-            self.pull[noise] = 0.0
+            pull[np.abs(pull) < 1e-9 * math.sqrt(floor * (pull**2 / np.maximum(values, floor)).max())] = 0.0
+        return np.maximum(values, floor) if values[0] > -10 * floor else values, vectors, pull
 
     def decrement(self) -> float:
         """The square root of the fall to the model's minimum."""
-        return math.sqrt(self.pull @ (self.pull / self.values)) if self.convex else math.inf
+        if self._newton is not None:
+            return math.sqrt(abs(self._gradient @ self._newton))
+        values, _, pull = self._spectrum
+        return math.sqrt(pull @ (pull / values)) if self.convex else math.inf
 
     def step(self, radius: float) -> Floats:
         """The minimum within a ball, by Newton's method on the reciprocal of the step's length."""
-        values, pull = self.values, self.pull
-        damping = 0.0 if self.convex else -values[0] * (1 + 1e-9)
+        if self._newton is not None and self._newton @ self._newton <= radius**2:
+            return self._newton.copy()
+        values, vectors, pull = self._spectrum
+        damping = 0.0 if values[0] > 0 else -values[0] * (1 + 1e-9)
         for _ in range(50):
             damped = values + damping
             step = pull / damped
@@ -39,7 +54,7 @@ class Quadratic:
             if length <= 1.05 * radius:
                 break
             damping += (length / radius - 1) * length**2 / (step @ (step / damped))
-        return self.vectors @ step
+        return vectors @ step
 
 
 def boxed_step(hessian: Floats, gradient: Floats, radius: float, low: Floats, high: Floats, movable: Flags) -> Floats:

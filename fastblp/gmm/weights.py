@@ -29,7 +29,7 @@ def root(weights: Floats) -> Floats:
     """``R`` with ``R' R = weights`` and as many rows as the rank."""
     with suppress(np.linalg.LinAlgError):
         # The usual case, far from singular, needs no eigenvalues.
-        factor = np.linalg.cholesky(weights).T
+        factor = np.asarray(np.linalg.cholesky(weights).T, dtype=float)
         if (factor.diagonal() ** 2 > 1e-5 * weights.diagonal()).all():
             return factor
     values, vectors, scales = _spectrum(weights)
