@@ -6,6 +6,8 @@ import numpy as np
 
 from fastblp._types import Floats
 
+_REACH = 30.0  # The longest jump, in plain steps.
+
 
 def fixed_point(
     step: Callable[[Floats], Floats], start: Floats, *, tol: float, limit: int, damping: float = 1.0, memory: int = 10
@@ -33,6 +35,9 @@ def fixed_point(
             kept = changes[: min(stored, memory)]
             gram = kept @ kept.T
             gram[np.diag_indices_from(gram)] = gram.diagonal() * (1 + 1e-10) + 1e-300
-            point = plain - np.linalg.solve(gram, kept @ gap) @ moves[: len(kept)]
+            jump = -np.linalg.solve(gram, kept @ gap) @ moves[: len(kept)]
+            # Where the map only shifts its point, as when all types buy, the jump can be huge and in either direction.
+            if (jump + damping * gap) @ gap > 0:
+                point = plain + jump * min(1.0, _REACH * size / max(np.abs(jump).max(), 1e-300))
         last_plain, last_gap, last_size = plain, gap, size
     return last_plain.reshape(start.shape), count, False

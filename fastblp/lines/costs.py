@@ -21,7 +21,8 @@ class Costs:
         return Costs(self.centres[lines], self.radii[lines], self.coefficients[lines])
 
     def _derivative(self, positions: Floats, order: int) -> Floats:
-        return polynomial.polyval(positions, polynomial.polyder(self.coefficients.T, order)[..., None], tensor=False)
+        coefficients = polynomial.polyder(self.coefficients.T, order)[..., None]
+        return np.asarray(polynomial.polyval(positions, coefficients, tensor=False), dtype=float)
 
     def __call__(self, qualities: Floats) -> tuple[Floats, Floats, Floats]:
         """Cost, and its first and second derivatives, at one row of qualities for each line."""

@@ -69,7 +69,7 @@ def cost_plus(market: Market, markups: Floats | None = None) -> Outcome:
 
 
 def _nearest_convex(target: Floats, bands: Floats) -> Floats:
-    """The convex sequence nearest to ``target`` in the norm of a tridiagonal matrix: where it is straight, types bunch."""
+    """The convex sequence nearest to ``target`` in a tridiagonal matrix's norm. Where it is straight, types bunch."""
     from scipy.linalg import cholesky_banded
     from scipy.optimize import nnls
 
@@ -79,7 +79,7 @@ def _nearest_convex(target: Floats, bands: Floats) -> Floats:
     root = cholesky_banded(bands)
     weighted = root[1, :, None] * columns
     weighted[:-1] += root[0, 1:, None] * columns[1:]
-    triangle = np.linalg.qr(weighted, mode="r")
+    triangle = np.asarray(np.linalg.qr(weighted, mode="r"))
     sizes = np.linalg.norm(triangle[2:, 2:-1], axis=0)
     drops = nnls(triangle[2:, 2:-1] / sizes, triangle[2:, -1], maxiter=50 * len(target))[0] / sizes
     line = np.linalg.solve(triangle[:2, :2], triangle[:2, -1] - triangle[:2, 2:-1] @ drops)

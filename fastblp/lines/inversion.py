@@ -33,14 +33,22 @@ class Inverter:
         self.offsets = 2.0 * np.arange(len(menu.starts))[:, None]
         self.ranks = menu.accumulate(menu.shares / menu.line_shares[menu.lines]) + 2.0 * menu.lines
         self.grid = (EDGES + self.offsets).ravel()
+        self.places = np.tile(np.arange(CELLS + 1.0), len(menu.starts))
         self.drops = -np.diff(prices, prepend=0.0)
         self.drops[menu.starts] = 0.0
 
     def thresholds(self, buyers: Floats) -> Floats:
         """The highest type that buys each version."""
+        buyers, lines = buyers + 1e-300, self.menu.lines
         totals = np.zeros((len(buyers), CELLS + 1))
         np.cumsum(buyers, axis=1, out=totals[:, 1:])
-        upper = np.interp(self.ranks, (totals / totals[:, -1:] + self.offsets).ravel(), np.tile(EDGES, len(buyers)))
+        places = np.interp(self.ranks, (totals / totals[:, -1:] + self.offsets).ravel(), self.places)
+        cells = np.clip(np.nan_to_num(places).astype(np.int64), 0, CELLS - 1)
+        # A monotone cubic within the cell, in place of a straight line, spares the search a kink at every edge.
+        own, part = buyers[lines, cells], places - cells
+        before, after = buyers[lines, np.maximum(cells - 1, 0)], buyers[lines, np.minimum(cells + 1, CELLS - 1)]
+        bend = (own - before) / (own + before) * (1 - part) - (own - after) / (own + after) * part
+        upper = (places + part * (1 - part) * bend) / CELLS
         upper[self.menu.ends] = 1.0
         return upper
 
@@ -198,11 +206,11 @@ def fit_inversion(
         misses = logs[given] - np.log(fixed[given]) + shift
         return np.concatenate([trial.residuals, noise * prior * point[2 : 2 + degree], pull * misses, logs])
 
-    def derivatives(point: Floats) -> Floats:
+    def derivatives(point: Floats, step: float = STEP) -> Floats:
         centre, warm, columns = outcomes(point), search.warm, []
-        for move in STEP * np.eye(len(point)):
+        for move in step * np.eye(len(point)):
             search.warm = warm
-            columns.append((outcomes(point + move) - centre) / STEP)
+            columns.append((outcomes(point + move) - centre) / step)
         search.warm = warm
         if not np.isfinite(columns).all():
             raise ConvergenceError(_FAILED)
@@ -223,7 +231,7 @@ def fit_inversion(
     # Each round takes the noise from the last one, and moves the target of a fixed scale by what it missed.
     for attempt in range(12):
         noise = np.sqrt(np.mean(trial.residuals**2))
-        tolerance = 1e-3 if not attempt else 1e-11 if near is None else 1e-6
+        tolerance = 1e-3 if not attempt else 1e-9 if near is None else 1e-5
         result = least_squares(
             lambda point: outcomes(point)[: -len(fixed)],
             unknowns,
@@ -255,7 +263,7 @@ def fit_inversion(
     if concavity is None and ends[-1]:
         problems.append("the concavity is at a bound")
 
-    slopes = derivatives(unknowns)
+    slopes = derivatives(unknowns, 1e-3)  # A long step, so that the inversion's tolerance cannot pass for a slope.
     _, singular, directions = np.linalg.svd(slopes[: -len(fixed)], full_matrices=False)
     # Difference quotients cannot tell a direction this flat from one that is not identified at all.
     reach = np.where(singular > 1e-6 * np.sqrt(count), noise, 1.0) / np.maximum(singular, 1e-12)

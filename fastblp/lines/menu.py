@@ -84,7 +84,7 @@ def arrange(
         segments=segments,
         lines=distinct[:, 0].astype(np.int64),
         prices=-distinct[:, 1],
-        shares=np.bincount(versions[rows][order], shares[order]),
+        shares=np.bincount(versions[rows][order], shares[order]).astype(float),
         versions=versions,
         characteristics=offers[:, 2:],
         weights=np.ones(len(offers)),

@@ -41,7 +41,7 @@ def _schedules(menu: Menu, rows: Integers, order: int, normalize: str) -> tuple[
 
     free = np.linalg.qr(terms[:, 1:] if normalize == "first" else terms)[0]
     stacked = np.column_stack([design, terms[:, 0] if normalize == "first" else np.zeros(len(rows))])
-    stacked = np.linalg.qr(stacked - free @ (free.T @ stacked), mode="r")
+    stacked = np.asarray(np.linalg.qr(stacked - free @ (free.T @ stacked), mode="r"))
     size = np.linalg.norm(spread)
     if normalize == "slope":
         # The problem is homogeneous, so a penalty of any weight finds the direction that a constraint would.

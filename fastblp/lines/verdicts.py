@@ -26,7 +26,7 @@ def verdicts(catalogue: Catalogue, settings: Settings, estimate: Estimate) -> li
     noise, free = unexplained(menu, sorting), np.isnan(settings.scales)
 
     def percents(values: Floats, chosen: Flags) -> str:
-        texts = ["over 100%" if value > 1 else f"{100 * value:.3g}%" for value in values[chosen]]
+        texts = ["over 100%" if value > 0.99 else f"{100 * value:.2g}%" for value in values[chosen]]
         if catalogue.segments is None:
             return texts[0]
         return listing(f"{text} in {name}" for text, name in zip(texts, catalogue.segments[chosen], strict=True))
@@ -54,9 +54,9 @@ def verdicts(catalogue: Catalogue, settings: Settings, estimate: Estimate) -> li
         found.append((message, IdentificationWarning))
     if (vague := sorting.scale_noise > SCALE_ERROR).any():
         message = (
-            f"The scale is poorly determined: its standard error is roughly {percents(sorting.scale_noise, vague)}, "
-            "and markups vary about inversely with it. The lines' prices are too alike for this much unexplained "
-            "quality. Use bootstrap() for intervals, or fix the scale."
+            "The scale is poorly determined: its approximate standard error is "
+            f"{percents(sorting.scale_noise, vague)}, and markups vary about inversely with it. The lines' prices are "
+            "too alike for this much unexplained quality. Use bootstrap() for intervals, or fix the scale."
         )
         found.append((message, IdentificationWarning))
     if (negative := estimate.markups > menu.prices).any():

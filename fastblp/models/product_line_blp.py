@@ -60,7 +60,7 @@ def blp_products(catalogue: Catalogue, by: Level) -> pd.DataFrame:
         first = catalogue.menu.characteristics[catalogue.offers[rows], 0]
         ordered = np.sort(first)
         near = np.searchsorted(ordered, first + first.std()) - np.searchsorted(ordered, first - first.std())
-        siblings = firm_sums(np.bincount(lines, first), catalogue.menu.firms)[lines] - first
+        siblings = firm_sums(np.bincount(lines, first).astype(float), catalogue.menu.firms)[lines] - first
         for number, column in enumerate(column for column in (near, siblings) if np.ptp(column) > 0):
             table[f"demand_instruments{number}"] = column.astype(float)
     return table

@@ -29,7 +29,7 @@ def plot_types(types: pd.DataFrame, buyers: list[tuple[Any, Any]], ax: Any) -> A
         ax.plot(types["sensitivity"], density, lw=1.3, label=f"Buyers of {plain(model)}")
     ax.set(xlabel="Price sensitivity", ylabel="Density", title="Types", ylim=(0, None))
     ax.margins(x=0)
-    ax.legend(frameon=False)
+    ax.legend(edgecolor="none", framealpha=0.9)
     return ax
 
 
