@@ -1,0 +1,151 @@
+/* The cross effects between products, sum_i w_i P_ji mix_i P_ki: applied to vectors, or formed as a matrix. */
+
+typedef struct {
+    int by_firm;
+    int64_t count;
+    const double *boosted;
+} cross_request;
+
+/* Vectors taken together share each read of the tile. */
+#define TOGETHER (PIECES <= 2 ? 4 : 2)
+
+INLINE void cross_vectors(const fb_cell *cell, const fb_partition *partition, const tile_view *tile, const lane *left,
+                          const int count, const double *boosted, lane *sums, vec *totals) {
+    const int64_t room = 2 * partition->segments, stride = cell->stride;
+    const lane *rows = tile->exponentials;
+    lane held[TOGETHER];
+    for (int v = 0; v < count; v++)
+        for (int64_t s = 0; s < partition->segments; s++) sums[v * room + s] = splat(0);
+    for (int64_t run = 0; run < partition->runs; run++) {
+        UNROLLED for (int v = 0; v < count; v++) held[v] = splat(0);
+        for (int64_t j = partition->bounds[run], end = partition->bounds[run + 1]; j < end; j++) {
+            const lane row = rows[j];
+            UNROLLED for (int v = 0; v < count; v++) held[v] = plus_product(held[v], row, splat(boosted[v * stride + j]));
+        }
+        UNROLLED for (int v = 0; v < count; v++) {
+            lane *into = sums + v * room + partition->of_run[run];
+            *into = plus_product(*into, held[v], tile->scale[partition->leaves[run]]);
+        }
+    }
+    for (int v = 0; v < count; v++) mix_sums(partition, tile->mix, sums + v * room);
+    const double *next = (const double *)(rows + (tile->first + FB_LANE < cell->agents ? cell->products : 0));
+    for (int64_t run = 0; run < partition->runs; run++) {
+        const lane weights = mul(tile->weights, tile->scale[partition->leaves[run]]);
+        UNROLLED for (int v = 0; v < count; v++) held[v] = mul(weights, sums[v * room + partition->of_run[run]]);
+        for (int64_t j = partition->bounds[run], end = partition->bounds[run + 1]; j < end; j++) {
+            const lane row = left[j];
+            PREFETCH(next + j * FB_LANE);
+            PREFETCH(next + j * FB_LANE + 8);
+            UNROLLED for (int v = 0; v < count; v++) tally(totals + v * stride + j, row, held[v]);
+        }
+    }
+}
+
+static void cross_tile(const fb_cell *cell, const void *request, int64_t index, lane *scratch, vec *totals) {
+    const cross_request *asked = (const cross_request *)request;
+    const fb_partition *partition = asked->by_firm ? &cell->by_firm : &cell->by_nest;
+    tile_view tile = view_tile(cell, index);
+    const lane *left = tile.exponentials;
+    lane *sums = scratch + cell->products;
+    if (asked->by_firm && price_slopes(cell, 1, tile.first, scratch)) {
+        for (int64_t j = 0; j < cell->products; j++) scratch[j] = mul(scratch[j], left[j]);
+        left = scratch;
+    } else if (asked->by_firm) {
+        tile.weights = mul(tile.weights, scratch[0]);
+    }
+    for (int64_t v = 0; v < asked->count;) {
+        const int together = asked->count - v >= TOGETHER;
+        const int64_t at = v * cell->stride;
+        if (together)
+            cross_vectors(cell, partition, &tile, left, TOGETHER, asked->boosted + at, sums, totals + at);
+        else
+            cross_vectors(cell, partition, &tile, left, 1, asked->boosted + at, sums, totals + at);
+        v += together ? TOGETHER : 1;
+    }
+}
+
+static void cross_product(const fb_cell *cell, int by_firm, int64_t count, const double *vectors, double *out) {
+    const fb_mark mark = fb_set_mark(cell->worker);
+    const cross_request request = {by_firm, count, boosted_copy(cell, count, vectors)};
+    const int64_t segments = by_firm ? cell->by_firm.segments : cell->by_nest.segments;
+    const sweep_plan plan = {cell, cross_tile, &request, cell->products + 2 * TOGETHER * segments, count * cell->stride};
+    const double *totals = sweep(&plan);
+    for (int64_t v = 0; v < count; v++) apply_boosts(cell, totals + v * cell->stride, out + v * cell->stride);
+    fb_release(cell->worker, mark);
+}
+
+#define BLOCK_ROWS 4
+#define BLOCK_COLUMNS (REGISTERS / 8)
+
+/* Inner products of BLOCK_ROWS packed rows with the first `columns` packed columns, added to `out`. */
+static void multiply_rows(const vec *left, const vec *right, int64_t length, int64_t columns, double *out, int64_t stride) {
+    for (int64_t k = 0; k < columns; k += BLOCK_COLUMNS) {
+        vec sums[BLOCK_ROWS * BLOCK_COLUMNS];
+        double block[BLOCK_ROWS * BLOCK_COLUMNS];
+        UNROLLED for (int e = 0; e < BLOCK_ROWS * BLOCK_COLUMNS; e++) sums[e] = v_set(0.0);
+        for (int64_t i = 0; i < length; i++) {
+            UNROLLED for (int c = 0; c < BLOCK_COLUMNS; c++) {
+                const vec column = right[(k + c) * length + i];
+                UNROLLED for (int r = 0; r < BLOCK_ROWS; r++)
+                    sums[r * BLOCK_COLUMNS + c] = v_fma(left[r * length + i], column, sums[r * BLOCK_COLUMNS + c]);
+            }
+        }
+        UNROLLED for (int e = 0; e < BLOCK_ROWS * BLOCK_COLUMNS; e += WIDTH) v_store(block + e, v_sums(sums + e));
+        UNROLLED for (int r = 0; r < BLOCK_ROWS; r++) {
+            UNROLLED for (int c = 0; c < BLOCK_COLUMNS; c++) out[r * stride + k + c] += block[r * BLOCK_COLUMNS + c];
+        }
+    }
+}
+
+static void multiply_packed(fb_worker *worker, const lane *left, const lane *right, int64_t tiles, int64_t count,
+                            int symmetric, double *out) {
+    const int64_t stride = fb_padded(count);
+    int64_t r;
+#define MULTIPLY_BLOCK                                                                 \
+    multiply_rows((const vec *)(left + r * tiles), (const vec *)right, tiles * PIECES, \
+                  symmetric ? r + BLOCK_ROWS : count, out + r * stride, stride)
+    fb_spend(worker, count * count * tiles);
+#ifdef _OPENMP
+    if (worker->threads > 1 && count >= 64) {
+#pragma omp parallel for num_threads(worker->threads) schedule(static, 1)
+        for (r = 0; r < count; r += BLOCK_ROWS) MULTIPLY_BLOCK;
+    } else
+#endif
+        for (r = 0; r < count; r += BLOCK_ROWS) MULTIPLY_BLOCK;
+#undef MULTIPLY_BLOCK
+}
+
+static void cross_matrix(const fb_cell *cell, int64_t nest, int sloped, int64_t count, const int64_t *rows, double *out) {
+    /* Agents are packed a few tiles at a time, so that a block of rows stays in the first cache. */
+    const int64_t most = cell->tiles < 20 ? cell->tiles : 13, stride = fb_padded(count);
+    const int64_t height = (count + BLOCK_ROWS - 1) / BLOCK_ROWS * BLOCK_ROWS;
+    const int symmetric = !sloped || cell->slope_column >= 0;
+    const fb_partition *nests = &cell->by_nest;
+    const fb_mark mark = fb_set_mark(cell->worker);
+    lane *left = (lane *)fb_doubles(cell->worker, (2 * height * most + cell->products) * FB_LANE);
+    lane *right = left + height * most, *slopes = right + height * most;
+    int64_t *leaves = fb_integers(cell->worker, count);
+    for (int64_t r = 0, run = 0; r < count; r++) { /* the rows come in order */
+        while (nests->bounds[run + 1] <= rows[r]) run++;
+        leaves[r] = nests->leaves[run];
+    }
+    memset(out, 0, (size_t)(stride * height) * sizeof(double));
+    for (int64_t begin = 0; begin < cell->tiles; begin += most) {
+        const int64_t tiles = cell->tiles - begin < most ? cell->tiles - begin : most;
+        for (int64_t t = 0; t < tiles; t++) {
+            const tile_view tile = view_tile(cell, begin + t);
+            lane weights = mul(tile.weights, tile.mix[nest]);
+            if (sloped && !price_slopes(cell, 1, tile.first, slopes)) weights = mul(weights, slopes[0]);
+            for (int64_t r = 0; r < count; r++) {
+                const lane chance = mul(times(cell->boosts[rows[r]], tile.exponentials[rows[r]]), tile.scale[leaves[r]]);
+                right[r * tiles + t] = chance;
+                left[r * tiles + t] = mul(chance, symmetric ? weights : mul(weights, slopes[rows[r]]));
+            }
+            for (int64_t r = count; r < height; r++) left[r * tiles + t] = right[r * tiles + t] = splat(0);
+        }
+        multiply_packed(cell->worker, left, right, tiles, count, symmetric, out);
+    }
+    for (int64_t r = 0; symmetric && r < count; r++)
+        for (int64_t k = 0; k < r; k++) out[k * stride + r] = out[r * stride + k];
+    fb_release(cell->worker, mark);
+}

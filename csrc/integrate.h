@@ -1,0 +1,189 @@
+/* Shares, and the sums behind firms' first-order conditions, in one pass over the agents. */
+
+/* Utilities of ROWS products from the plain columns; returns their maximum with `top`. */
+INLINE lane plain_utilities(const fb_cell *cell, int64_t first, int64_t j, const int rows, lane top, lane *utilities) {
+    lane sums[4];
+    UNROLLED for (int r = 0; r < rows; r++) sums[r] = splat(cell->reference[j + r]);
+    for (int64_t k = 0; k < cell->columns - cell->special; k++) {
+        const double *values = factors_of(cell, 0, k) + j;
+        lane taste = taste_of(cell, k, first);
+        UNROLLED for (int r = 0; r < rows; r++) sums[r] = plus_product(sums[r], splat(values[r]), taste);
+    }
+    UNROLLED for (int r = 0; r < rows; r++) utilities[j + r] = sums[r];
+    if (rows == 4) sums[0] = larger(larger(sums[0], sums[1]), larger(sums[2], sums[3]));
+    return larger(top, sums[0]);
+}
+
+/* Each agent's utilities are shifted by their maximum within the nest, so that nothing overflows. */
+static void exponentiate(const fb_cell *cell, const tile_view *tile, lane *utilities) {
+    const fb_partition *nests = &cell->by_nest;
+    lane top = splat(0);
+    int64_t j = 0;
+    for (; PIECES <= 2 && j + 4 <= cell->products; j += 4) top = plain_utilities(cell, tile->first, j, 4, top, utilities);
+    for (; j < cell->products; j++) top = plain_utilities(cell, tile->first, j, 1, top, utilities);
+    for (int64_t k = cell->columns - cell->special; k < cell->columns; k++) {
+        lane taste = taste_of(cell, k, tile->first);
+        add_term(cell, k, 0, tile->first, &taste, utilities);
+        for (j = 0; cell->kinds[k] == FB_INCOME && j < cell->products; j++) {
+            lane left = sub(load(cell->incomes + tile->first), splat(cell->prices[j]));
+            utilities[j] = if_positive(left, utilities[j], splat(FB_NEVER));
+        }
+    }
+    tile->shift[0] = top;
+    if (cell->nests > 1 || cell->special) {
+        for (int64_t n = 0; n < cell->leaves; n++) tile->shift[n] = splat(cell->nests > 1 ? FB_NEVER : 0);
+        for (int64_t run = 0; run < nests->runs; run++) {
+            top = tile->shift[nests->leaves[run]];
+            for (j = nests->bounds[run]; j < nests->bounds[run + 1]; j++) top = larger(top, utilities[j]);
+            tile->shift[nests->leaves[run]] = top;
+        }
+    }
+    if (cell->nests == 1) {
+        lane *const out = tile->exponentials;
+        top = tile->shift[0];
+        for (j = 0; j < cell->products; j++) out[j] = lane_exp(sub(utilities[j], top));
+        *tile->root_value = lane_exp(sub(splat(0), top));
+        tile->mass[0] = tile->mix[0] = splat(1);
+        return;
+    }
+    for (int64_t run = 0; run < nests->runs; run++) {
+        const lane shift = tile->shift[nests->leaves[run]], sharpness = splat(1 / cell->lambdas[nests->leaves[run]]);
+        for (j = nests->bounds[run]; j < nests->bounds[run + 1]; j++)
+            tile->exponentials[j] = lane_exp(mul(sub(utilities[j], shift), sharpness));
+    }
+}
+
+/* From the inclusive values of nests [begin, end): those of their parents [end, stop), and the conditional masses. */
+static void choose_among_nests(const fb_cell *cell, const tile_view *tile, int64_t begin, int64_t end, int64_t stop,
+                               lane *values, lane *sums) {
+    const int at_root = stop == cell->nests;
+    const int64_t *parents = cell->nest_parents;
+    for (int64_t n = end; n < stop; n++) values[n] = splat(at_root ? 0 : 2 * FB_NEVER);
+    for (int64_t n = begin; n < end; n++) values[parents[n]] = larger(values[parents[n]], values[n]);
+    for (int64_t n = end; n < stop; n++) sums[n] = at_root ? lane_exp(sub(splat(0), values[n])) : splat(TINY);
+    if (at_root) *tile->outside = sums[end];
+    for (int64_t n = begin; n < end; n++) {
+        tile->mass[n] = lane_exp(times(1 / cell->lambdas[parents[n]], sub(values[n], values[parents[n]])));
+        sums[parents[n]] = add(sums[parents[n]], tile->mass[n]);
+    }
+    for (int64_t n = end; n < stop; n++) {
+        values[n] = plus_product(values[n], splat(cell->lambdas[n]), lane_log(sums[n]));
+        sums[n] = divide(splat(1), sums[n]);
+    }
+    for (int64_t n = begin; n < end; n++) tile->mass[n] = mul(tile->mass[n], sums[parents[n]]);
+    if (at_root) *tile->outside = mul(*tile->outside, sums[end]);
+}
+
+static void settle_nests(const fb_cell *cell, const tile_view *tile, lane *values, lane *sums) {
+    const fb_partition *nests = &cell->by_nest;
+    const int64_t root = cell->nests - 1;
+    for (int64_t n = 0; n < cell->leaves; n++) sums[n] = splat(TINY);
+    for (int64_t run = 0; run < nests->runs; run++) {
+        lane sum = weigh(tile->exponentials, cell->boosts, nests->bounds[run], nests->bounds[run + 1]);
+        sums[nests->leaves[run]] = add(sums[nests->leaves[run]], sum);
+    }
+    for (int64_t n = 0; n < cell->leaves; n++)
+        values[n] = plus_product(tile->shift[n], splat(cell->lambdas[n]), lane_log(sums[n]));
+    if (cell->leaves < root) choose_among_nests(cell, tile, 0, cell->leaves, root, values, sums);
+    choose_among_nests(cell, tile, cell->leaves < root ? cell->leaves : 0, root, root + 1, values, sums);
+    *tile->root_value = values[root];
+    tile->mass[root] = tile->mix[root] = splat(1);
+    for (int64_t n = root - 1; n >= 0; n--) {
+        const int64_t parent = cell->nest_parents[n];
+        tile->mass[n] = mul(tile->mass[n], tile->mass[parent]);
+        tile->mix[n] = divide(splat(1 / cell->lambdas[n] - 1 / cell->lambdas[parent]), at_least(1e-150, tile->mass[n]));
+        if (n < cell->leaves) tile->scale[n] = divide(tile->mass[n], sums[n]);
+    }
+}
+
+typedef struct {
+    int fresh;
+    const double *boosted_margins;
+} integration;
+
+static void tally_conditions(const fb_cell *cell, const tile_view *tile, const double *boosted_margins, lane *slopes,
+                             lane *sums, vec *totals) {
+    const fb_partition *firms = &cell->by_firm;
+    const lane *rows = tile->exponentials;
+    const int64_t step = price_slopes(cell, 1, tile->first, slopes);
+    vec *own = totals + cell->stride, *cross = own + cell->stride;
+    weigh_segments(firms, tile, boosted_margins, sums);
+    mix_sums(firms, tile->mix, sums);
+    for (int64_t run = 0; run < firms->runs; run++) {
+        const lane weights = mul(tile->weights, tile->scale[firms->leaves[run]]);
+        const lane sloped = step ? weights : mul(weights, slopes[0]), mixed = mul(sloped, sums[firms->of_run[run]]);
+        for (int64_t j = firms->bounds[run], end = firms->bounds[run + 1]; j < end; j++) {
+            lane row = rows[j];
+            tally(totals + j, row, weights);
+            if (step) row = mul(row, slopes[j]);
+            tally(own + j, row, sloped);
+            tally(cross + j, row, mixed);
+        }
+    }
+}
+
+static void integrate_tile(const fb_cell *cell, const void *request, int64_t index, lane *scratch, vec *totals) {
+    const integration *asked = (const integration *)request;
+    const fb_partition *nests = &cell->by_nest;
+    tile_view tile = view_tile(cell, index);
+    lane *sums = scratch + cell->products;
+    if (!cell->exponentials) tile.exponentials = scratch;
+    if (asked->fresh) exponentiate(cell, &tile, scratch);
+    if (cell->nests > 1) {
+        settle_nests(cell, &tile, sums, sums + cell->nests);
+    } else {
+        lane sum = add(*tile.root_value, weigh(tile.exponentials, cell->boosts, 0, cell->products));
+        tile.scale[0] = divide(splat(1), sum);
+        *tile.outside = mul(*tile.root_value, tile.scale[0]);
+    }
+    tally(totals, tile.weights, *tile.outside);
+    totals += FB_LANE;
+    if (asked->boosted_margins) {
+        tally_conditions(cell, &tile, asked->boosted_margins, scratch, sums, totals);
+        return;
+    }
+    /* This half of the pass reads from cache, so memory is free to bring in the next tile. */
+    const lane *rows = tile.exponentials;
+    const int ahead = cell->products * cell->tiles > 4096 && cell->exponentials && index + 1 < cell->tiles;
+    const double *next = (const double *)(rows + cell->products);
+    for (int64_t run = 0; run < nests->runs; run++) {
+        const lane weights = mul(tile.weights, tile.scale[nests->leaves[run]]);
+        for (int64_t j = nests->bounds[run], end = nests->bounds[run + 1]; j < end; j++) {
+            if (ahead) {
+                PREFETCH(next + j * FB_LANE);
+                PREFETCH(next + j * FB_LANE + 8);
+            }
+            tally(totals + j, rows[j], weights);
+        }
+    }
+}
+
+static double integrate(fb_cell *cell, int fresh, double *shares, const double *margins, double *own, double *cross) {
+    const fb_mark mark = fb_set_mark(cell->worker);
+    const integration request = {fresh, margins ? boosted_copy(cell, 1, margins) : NULL};
+    const sweep_plan plan = {cell, integrate_tile, &request, cell->products + 2 * (cell->nests + cell->by_firm.segments),
+                             FB_LANE + (margins ? 3 : 1) * cell->stride};
+    const double *totals = sweep(&plan), outside = totals[0];
+    apply_boosts(cell, totals + FB_LANE, shares);
+    if (margins) {
+        apply_boosts(cell, totals + FB_LANE + cell->stride, own);
+        apply_boosts(cell, totals + FB_LANE + 2 * cell->stride, cross);
+    }
+    fb_release(cell->worker, mark);
+    return outside;
+}
+
+/* By padded agent: the inclusive value, the outside probability and, if asked, the first product's price slope. */
+static void inclusive_values(const fb_cell *cell, double *values, double *outside, double *slopes) {
+    const fb_mark mark = fb_set_mark(cell->worker);
+    lane *scratch = (lane *)fb_doubles(cell->worker, cell->products * FB_LANE);
+    for (int64_t index = 0; index < cell->tiles; index++) {
+        const tile_view tile = view_tile(cell, index);
+        store(values + tile.first, cell->nests > 1 ? *tile.root_value : sub(tile.shift[0], lane_log(tile.scale[0])));
+        store(outside + tile.first, *tile.outside);
+        if (!slopes) continue;
+        price_slopes(cell, 1, tile.first, scratch);
+        store(slopes + tile.first, scratch[0]);
+    }
+    fb_release(cell->worker, mark);
+}

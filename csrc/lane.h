@@ -1,0 +1,64 @@
+/* A lane is FB_LANE doubles in however many vectors that takes, so that the kernels read like scalar code. */
+
+#define PIECES (FB_LANE / WIDTH)
+typedef struct {
+    vec piece[PIECES];
+} lane;
+
+#if defined(__GNUC__)
+#define INLINE static inline __attribute__((always_inline))
+#define UNROLLED _Pragma("GCC unroll 16")
+#define PREFETCH(address) __builtin_prefetch(address, 0, 2)
+#else
+#define INLINE static __forceinline
+#define UNROLLED
+#define PREFETCH(address) ((void)0)
+#endif
+
+/* The portable build leaves its loops to the compiler's own vectorizer. */
+#if WIDTH == 1
+#define EACH_PIECE for (int q = 0; q < PIECES; q++)
+#else
+#define EACH_PIECE UNROLLED for (int q = 0; q < PIECES; q++)
+#endif
+
+#define LANE_OF(expression)                 \
+    lane out;                               \
+    EACH_PIECE out.piece[q] = (expression); \
+    return out
+
+INLINE lane load(const double *from) { LANE_OF(v_load(from + q * WIDTH)); }
+INLINE lane splat(double x) { LANE_OF(v_set(x)); }
+INLINE lane add(lane a, lane b) { LANE_OF(v_add(a.piece[q], b.piece[q])); }
+INLINE lane sub(lane a, lane b) { LANE_OF(v_sub(a.piece[q], b.piece[q])); }
+INLINE lane mul(lane a, lane b) { LANE_OF(v_mul(a.piece[q], b.piece[q])); }
+INLINE lane divide(lane a, lane b) { LANE_OF(v_div(a.piece[q], b.piece[q])); }
+INLINE lane plus_product(lane c, lane a, lane b) { LANE_OF(v_fma(a.piece[q], b.piece[q], c.piece[q])); }
+INLINE lane minus_product(lane c, lane a, lane b) { LANE_OF(v_fnma(a.piece[q], b.piece[q], c.piece[q])); }
+INLINE lane larger(lane a, lane b) { LANE_OF(v_max(a.piece[q], b.piece[q])); } /* keeps a NaN in b */
+INLINE lane lane_exp(lane a) { LANE_OF(v_exp(a.piece[q])); }
+INLINE lane lane_log(lane a) { LANE_OF(v_log(a.piece[q])); }
+INLINE lane if_positive(lane a, lane yes, lane no) {
+    LANE_OF(v_if_less(v_set(0.0), a.piece[q], yes.piece[q], no.piece[q]));
+}
+INLINE lane times(double x, lane a) { return mul(splat(x), a); }
+INLINE lane at_least(double floor, lane a) { return larger(splat(floor), a); }
+INLINE void store(double *to, lane a) { EACH_PIECE v_store(to + q * WIDTH, a.piece[q]); }
+
+/* Add the products a x b to a running sum that is one vector wide. */
+INLINE void tally(vec *total, lane a, lane b) {
+    vec sum = *total;
+    EACH_PIECE sum = v_fma(a.piece[q], b.piece[q], sum);
+    *total = sum;
+}
+
+INLINE double total_of(vec a) {
+    double parts[WIDTH];
+    v_store(parts, a);
+    UNROLLED for (int half = WIDTH / 2; half; half /= 2) {
+        UNROLLED for (int k = 0; k < half; k++) parts[k] += parts[k + half];
+    }
+    return parts[0];
+}
+
+static void clear(void *lanes, int64_t count) { memset(lanes, 0, (size_t)count * sizeof(lane)); }

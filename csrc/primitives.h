@@ -1,0 +1,125 @@
+/* The vector primitives, and the cell (one market and one group) that they work on.
+ *
+ * Agents are laid out in tiles of FB_LANE, so that a tile's numbers for all products lie together in cache.
+ * With nests n on the path from product j to the root, choice probabilities move with utilities as
+ *
+ *     dP_j = P_j (dV_j / lambda_leaf - sum_n mix_n sum_{k in n} P_k dV_k),   mix_n = (1/lambda_n - 1/lambda_parent) / P_n
+ *
+ * where lambda = 1 - rho and the root has mix = 1. The plain logit is the tree with only a root.
+ */
+#ifndef FB_PRIMITIVES_H
+#define FB_PRIMITIVES_H
+
+#include "runtime.h"
+
+#define FB_LANE 16
+/* The utility of what cannot be bought. It is finite so that a nest with nothing on offer yields no NaN. */
+#define FB_NEVER (-1e200)
+
+/* What an agent's taste multiplies: a characteristic, that times a number by product and agent, or log(1 - p/income). */
+enum { FB_PLAIN = 0, FB_DENSE = 1, FB_INCOME = 2 };
+
+/* Products cut into runs of neighbours that share a segment, and the tree of segments: nests, or nests within firms. */
+typedef struct {
+    int64_t runs, segments, firm_count;
+    const int64_t *bounds, *leaves, *of_run; /* by run: its products, innermost nest and segment */
+    const int64_t *parents, *nests, *firms;  /* by segment, children first; a top segment has parent -1 */
+    const double *conduct;                   /* firms x firms weights on profits, or NULL */
+} fb_partition;
+
+typedef struct {
+    fb_worker *worker;
+    int64_t products, stride; /* stride: products, rounded up to whole lanes */
+    int64_t agents, tiles;
+
+    int64_t columns, priced, special;
+    const int64_t *kinds, *priced_columns;
+    int64_t slope_column; /* the column whose taste is every product's price slope, or -1 */
+    int curved;           /* whether utility has a second derivative in price */
+    double *factors;      /* [3][columns][stride]: values, and their two derivatives in price */
+    const double **dense; /* by column: [products][agents] */
+    double *prices, *tastes, *weights, *incomes;
+
+    int64_t nests, leaves; /* innermost nests first, the root last */
+    const int64_t *nest_parents;
+    double *lambdas;
+    fb_partition by_nest, by_firm, firm_runs_by_nest;
+
+    double *reference;    /* the delta at which the exponentials were taken */
+    double *exponentials; /* [tiles][products][lane], or NULL to keep none */
+    double *agent_state;  /* [tiles][fb_state_lanes][lane] */
+    double *boosts;       /* exp((delta - reference) / lambda) */
+} fb_cell;
+
+static inline int64_t fb_padded(int64_t count) { return (count + FB_LANE - 1) / FB_LANE * FB_LANE; }
+static inline int64_t fb_state_lanes(int64_t nests) { return 4 * nests + 2; }
+
+/* The agents of a large cell are summed in blocks. Their number ignores the threads, so that the bits do too. */
+static inline int64_t fb_blocks(int64_t products, int64_t tiles) {
+    int64_t blocks = 2;
+    if (tiles < 2 || products * tiles < 4096) return 1;
+    while (blocks < 32 && tiles >= 30 * blocks) blocks *= 2;
+    return blocks;
+}
+
+/* One way in which a cell's inputs move. NULL members stand still. */
+typedef struct {
+    const double *delta, *prices; /* by product */
+    int64_t column;
+    const double *taste, *weights; /* by agent */
+    const double *rhos;            /* by nest */
+} fb_direction;
+
+/* Survey sums: over agents, of weight x factor x the expected trait of the first choice (x that of the second). */
+typedef struct {
+    int64_t count, trait_count;
+    const double *traits;             /* [trait_count][products + 1], the outside good last */
+    const double *factors;            /* [count][padded agents] */
+    const int64_t *firsts, *seconds; /* traits by part; -1 for no second choice, which needs a cell without nests */
+} fb_parts;
+
+/* What differentiate() is asked for. NULL members are skipped. */
+typedef struct {
+    double *shares; /* [directions][stride] */
+    const double *margins;
+    double *conditions; /* [directions][stride]: of the sum over k of margin_k ds_k/dp_j, at fixed margins */
+    const fb_parts *parts;
+    double *part_sums;     /* [1 + directions][parts]: levels, then derivatives */
+    double *probabilities; /* [1 + directions][products + 1][agents]: likewise, the outside good last */
+} fb_derivatives;
+
+/* Anderson's acceleration of x <- x + step(x), on vectors of whole lanes. */
+#define FB_MAX_MEMORY 24
+typedef struct {
+    int64_t size, memory, seen;
+    double *images, *steps; /* [memory + 1][size]: differences, then the last of each */
+    double products[FB_MAX_MEMORY * FB_MAX_MEMORY];
+} fb_history;
+
+typedef struct {
+    const char *name;
+    /* Shares (the outside share is returned) at cell->boosts; `fresh` first exponentiates at cell->reference.
+     * With margins, also own_j = sum_i w P_j A_j and cross_j, the part of sum_k margin_k ds_k/dp_j that is not own. */
+    double (*integrate)(fb_cell *, int fresh, double *shares, const double *margins, double *own, double *cross);
+    /* The rest work at the last point integrated. */
+    void (*inclusive_values)(const fb_cell *, double *values, double *outside, double *slopes);
+    /* The cross part of the share Jacobian (or, by firm, of the margins' system) times `count` vectors. */
+    void (*cross_product)(const fb_cell *, int by_firm, int64_t count, const double *vectors, double *out);
+    /* One nest's cross part on the listed products, with price slopes on the left if asked: [count][padded count]. */
+    void (*cross_matrix)(const fb_cell *, int64_t nest, int sloped, int64_t count, const int64_t *rows, double *out);
+    void (*differentiate)(const fb_cell *, int64_t count, const fb_direction *, const fb_derivatives *);
+    /* LU factors of [size][padded size] in place, with the multipliers in `lower`; returns 0 if it is singular. */
+    int (*factor)(fb_worker *, int64_t size, double *matrix, double *lower, int64_t *pivots);
+    /* Solve for one lane of right-hand sides, [size][lane]. */
+    void (*substitute)(int64_t size, const double *upper, const double *lower, const int64_t *pivots, double *sides);
+    void (*extrapolate)(fb_history *, double *point, const double *step);
+    /* On whole lanes. Logarithms are of positive numbers. */
+    void (*exps)(int64_t count, const double *in, double *out);
+    void (*logs)(int64_t count, const double *in, double *out);
+    double (*largest)(int64_t count, const double *in); /* absolute value; NaN if any is not finite */
+} fb_primitives;
+
+/* The primitives that this processor can run, fastest first; NULL past the last. */
+const fb_primitives *fb_available(int rank);
+
+#endif

@@ -1,0 +1,98 @@
+#include "runtime.h"
+
+#include <time.h>
+#ifdef _OPENMP
+#include <omp.h>
+#endif
+
+/* Looking for Ctrl-C takes the GIL, so it is done sparingly. */
+static const double POLL_SECONDS = 0.05;
+
+typedef struct {
+    fb_task task;
+    void *context;
+    int64_t count, next;
+    volatile int outcome, finished;
+} work_queue;
+
+static double seconds(void) {
+    struct timespec now;
+    timespec_get(&now, TIME_UTC);
+    return (double)now.tv_sec + 1e-9 * (double)now.tv_nsec;
+}
+
+static void look_for_interrupt(fb_worker *worker) {
+    if (!worker->interrupted || *worker->outcome) return;
+    double now = seconds();
+    if (now < worker->next_poll && now > worker->next_poll - 1) return; /* the clock may be set back */
+    worker->next_poll = now + POLL_SECONDS;
+    if (worker->interrupted()) *worker->outcome = FB_INTERRUPTED;
+}
+
+static void poll_worker(fb_worker *worker) {
+    worker->unpolled_work = 0;
+    look_for_interrupt(worker);
+    if (*worker->outcome) longjmp(worker->escape, 1);
+}
+
+static int64_t claim(work_queue *queue) {
+    int64_t index;
+#if defined(__GNUC__)
+    index = __atomic_fetch_add(&queue->next, 1, __ATOMIC_RELAXED);
+#else
+#pragma omp critical(fb_claim)
+    index = queue->next++;
+#endif
+    return index;
+}
+
+static void drain(work_queue *queue, fb_worker *worker) {
+    if (setjmp(worker->escape)) return;
+    for (int64_t index = claim(queue); index < queue->count; index = claim(queue)) {
+        worker->current = &worker->first;
+        queue->task(worker, queue->context, index);
+        fb_spend(worker, 0);
+    }
+}
+
+static void work(work_queue *queue, int inner_threads, int team, int (*interrupted)(void)) {
+    fb_worker worker;
+    memset(&worker, 0, sizeof worker);
+    worker.threads = inner_threads;
+    worker.poll = poll_worker;
+    worker.interrupted = interrupted;
+    worker.next_poll = seconds() + POLL_SECONDS;
+    worker.outcome = &queue->outcome;
+    drain(queue, &worker);
+    fb_free_chunks(worker.first.next);
+    if (team == 1) return;
+#pragma omp atomic
+    queue->finished += 1;
+    /* Only the calling thread can see Ctrl-C, so it keeps looking while the others finish their last markets. */
+    while (interrupted && queue->finished < team) look_for_interrupt(&worker);
+}
+
+int fb_run(fb_task task, void *context, int64_t count, int threads, int within, int (*interrupted)(void)) {
+    work_queue queue = {task, context, count, 0, FB_FINISHED, 0};
+#ifdef _OPENMP
+    if (!within && threads > 1 && count > 1) {
+        if (threads > count) threads = (int)count;
+#pragma omp parallel num_threads(threads)
+        work(&queue, 1, omp_get_num_threads(), omp_get_thread_num() == 0 ? interrupted : NULL);
+        return queue.outcome;
+    }
+#else
+    threads = 1;
+#endif
+    /* A serial run never enters the OpenMP runtime, which would hang in a forked child. */
+    work(&queue, within ? threads : 1, 1, interrupted);
+    return queue.outcome;
+}
+
+int fb_has_openmp(void) {
+#ifdef _OPENMP
+    return 1;
+#else
+    return 0;
+#endif
+}

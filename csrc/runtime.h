@@ -1,0 +1,112 @@
+/* Scratch memory, interruption and the loop over markets. The same for every instruction set. */
+#ifndef FB_RUNTIME_H
+#define FB_RUNTIME_H
+
+#include <setjmp.h>
+#include <stddef.h>
+#include <stdint.h>
+#include <stdlib.h>
+#include <string.h>
+
+enum { FB_FINISHED = 0, FB_INTERRUPTED = 1, FB_OUT_OF_MEMORY = 2 };
+
+typedef struct fb_chunk {
+    struct fb_chunk *next;
+    size_t size, used;
+} fb_chunk;
+
+typedef struct {
+    fb_chunk *chunk;
+    size_t used;
+} fb_mark;
+
+/* One thread's scratch stack. Code that runs on a worker owns nothing else, so a stop may jump straight out of it. */
+typedef struct fb_worker {
+    fb_chunk first, *current;
+    int threads; /* for the blocks of agents within one cell */
+    int64_t unpolled_work;
+    void (*poll)(struct fb_worker *);
+    int (*interrupted)(void); /* set on the calling thread only */
+    double next_poll;
+    volatile int *outcome;
+    jmp_buf escape;
+} fb_worker;
+
+typedef void (*fb_task)(fb_worker *worker, void *context, int64_t index);
+typedef int (*fb_interrupt_check)(void);
+
+/* Run task for 0 <= index < count: on `threads` threads, or in turn with the threads left to the kernels within. */
+int fb_run(fb_task task, void *context, int64_t count, int threads, int within, fb_interrupt_check interrupted);
+int fb_has_openmp(void);
+
+#ifdef __SANITIZE_ADDRESS__
+#define FB_SEPARATE_CHUNKS 1 /* so that the sanitizer sees the end of every array */
+#else
+#define FB_SEPARATE_CHUNKS 0
+#endif
+
+static inline void fb_free_chunks(fb_chunk *chunk) {
+    while (chunk) {
+        fb_chunk *next = chunk->next;
+        free(chunk);
+        chunk = next;
+    }
+}
+
+static inline void fb_grow(fb_worker *worker, size_t bytes) {
+    fb_chunk *last = worker->current;
+    if (FB_SEPARATE_CHUNKS || !last->next || last->next->size < bytes) {
+        size_t size = FB_SEPARATE_CHUNKS || bytes > (1 << 19) ? bytes : (1 << 19);
+        fb_chunk *chunk = bytes < SIZE_MAX / 2 ? (fb_chunk *)malloc(sizeof(fb_chunk) + 64 + size) : NULL;
+        if (!chunk) {
+            *worker->outcome = FB_OUT_OF_MEMORY;
+            longjmp(worker->escape, 1);
+        }
+        fb_free_chunks(last->next);
+        chunk->next = NULL;
+        chunk->size = size;
+        last->next = chunk;
+    }
+    worker->current = last->next;
+    worker->current->used = 0;
+}
+
+/* Scratch aligned to a cache line, valid until an earlier mark is released. */
+static inline void *fb_take(fb_worker *worker, size_t bytes) {
+    bytes = (bytes + 63) & ~(size_t)63;
+    if (FB_SEPARATE_CHUNKS || worker->current->size - worker->current->used < bytes) fb_grow(worker, bytes);
+    uintptr_t start = ((uintptr_t)(worker->current + 1) + 63) & ~(uintptr_t)63;
+    void *memory = (void *)(start + worker->current->used);
+    worker->current->used += bytes;
+    return memory;
+}
+
+static inline double *fb_doubles(fb_worker *worker, int64_t count) {
+    return (double *)fb_take(worker, (size_t)count * sizeof(double));
+}
+
+static inline double *fb_zeros(fb_worker *worker, int64_t count) {
+    return (double *)memset(fb_doubles(worker, count), 0, (size_t)count * sizeof(double));
+}
+
+static inline int64_t *fb_integers(fb_worker *worker, int64_t count) {
+    return (int64_t *)fb_take(worker, (size_t)count * sizeof(int64_t));
+}
+
+static inline fb_mark fb_set_mark(fb_worker *worker) {
+    fb_mark mark = {worker->current, worker->current->used};
+    return mark;
+}
+
+static inline void fb_release(fb_worker *worker, fb_mark mark) {
+    worker->current = mark.chunk;
+    worker->current->used = mark.used;
+}
+
+/* Count work done, and look for a stop about every millisecond. Never call this inside a parallel region of a cell. */
+static inline void fb_spend(fb_worker *worker, int64_t work) {
+    worker->unpolled_work += work + 256;
+    if (worker->unpolled_work > (1 << 21)) worker->poll(worker);
+}
+
+#endif

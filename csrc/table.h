@@ -1,0 +1,14 @@
+/* The one source of the primitives. Each isa_*.c defines its vector operations and then includes this. */
+#include "lane.h"
+
+#include "tile.h"
+
+#include "integrate.h"
+#include "cross.h"
+#include "differentiate.h"
+#include "dense.h"
+
+const fb_primitives TABLE = {
+    TABLE_NAME, integrate,  inclusive_values, cross_product, cross_matrix, differentiate,
+    factor,     substitute, extrapolate,      exps,          logs,         largest,
+};

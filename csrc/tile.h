@@ -1,0 +1,179 @@
+/* What the kernels share: one tile of agents, sums over nests and firms, and the sweep over all tiles. */
+#ifdef _OPENMP
+#include <omp.h>
+#endif
+
+#define TINY 1e-305
+
+typedef struct {
+    int64_t first;              /* agent */
+    lane *exponentials;         /* exp((V_j - shift) / lambda) at the reference delta */
+    lane *shift, *scale;        /* by innermost nest: P_j = exponentials_j x boost_j x scale */
+    lane *mass, *mix;           /* by nest */
+    lane *outside, *root_value; /* the latter: the inclusive value with nests, exp(-shift) without */
+    lane weights;
+} tile_view;
+
+INLINE tile_view view_tile(const fb_cell *cell, int64_t index) {
+    lane *state = (lane *)cell->agent_state + index * fb_state_lanes(cell->nests);
+    tile_view tile;
+    tile.first = index * FB_LANE;
+    tile.exponentials = cell->exponentials ? (lane *)cell->exponentials + index * cell->products : NULL;
+    tile.shift = state;
+    tile.scale = tile.shift + cell->nests;
+    tile.mass = tile.scale + cell->nests;
+    tile.mix = tile.mass + cell->nests;
+    tile.outside = tile.mix + cell->nests;
+    tile.root_value = tile.outside + 1;
+    tile.weights = load(cell->weights + tile.first);
+    return tile;
+}
+
+INLINE lane taste_of(const fb_cell *cell, int64_t column, int64_t first) {
+    return load(cell->tastes + column * cell->tiles * FB_LANE + first);
+}
+
+INLINE const double *factors_of(const fb_cell *cell, int order, int64_t column) {
+    return cell->factors + (order * cell->columns + column) * cell->stride;
+}
+
+INLINE size_t agents_in_tile(const fb_cell *cell, int64_t first) {
+    return (size_t)(cell->agents - first < FB_LANE ? cell->agents - first : FB_LANE);
+}
+
+/* Add `taste` times what it multiplies (or that term's derivative of the given order in price) to every product. */
+static void add_term(const fb_cell *cell, int64_t column, int order, int64_t first, const lane *taste, lane *sums) {
+    const double *factors = factors_of(cell, order, column);
+    for (int64_t j = 0; j < cell->products; j++) {
+        lane term = splat(factors[j]);
+        if (cell->kinds[column] == FB_DENSE) {
+            double given[FB_LANE] = {0};
+            memcpy(given, cell->dense[column] + j * cell->agents + first, agents_in_tile(cell, first) * sizeof(double));
+            term = mul(term, load(given));
+        } else if (cell->kinds[column] == FB_INCOME) {
+            lane income = load(cell->incomes + first), left = sub(income, splat(cell->prices[j]));
+            lane kept = if_positive(left, left, income);
+            term = order ? divide(splat(-1), order == 1 ? kept : mul(kept, kept)) : lane_log(divide(kept, income));
+            term = if_positive(left, term, splat(0));
+        }
+        sums[j] = plus_product(sums[j], term, *taste);
+    }
+}
+
+/* Each product's derivative of utility in its price. Returns the step between products: 0 where they all share one. */
+static int64_t price_slopes(const fb_cell *cell, int order, int64_t first, lane *slopes) {
+    if (order == 2 ? !cell->curved : cell->slope_column >= 0) {
+        slopes[0] = order == 2 ? splat(0) : taste_of(cell, cell->slope_column, first);
+        return 0;
+    }
+    clear(slopes, cell->products);
+    for (int64_t k = 0; k < cell->priced; k++) {
+        lane taste = taste_of(cell, cell->priced_columns[k], first);
+        add_term(cell, cell->priced_columns[k], order, first, &taste, slopes);
+    }
+    return 1;
+}
+
+/* The sum of rows[j] x values[j] over a range. Four sums run side by side to hide the latency of each. */
+INLINE lane weigh(const lane *rows, const double *values, int64_t begin, int64_t end) {
+    lane a = splat(0), b = a, c = a, d = a;
+    int64_t j = begin;
+    for (; PIECES <= 2 && j + 4 <= end; j += 4) {
+        a = plus_product(a, rows[j], splat(values[j]));
+        b = plus_product(b, rows[j + 1], splat(values[j + 1]));
+        c = plus_product(c, rows[j + 2], splat(values[j + 2]));
+        d = plus_product(d, rows[j + 3], splat(values[j + 3]));
+    }
+    for (; j < end; j++) a = plus_product(a, rows[j], splat(values[j]));
+    return PIECES <= 2 ? add(add(a, b), add(c, d)) : a;
+}
+
+/* Turn sums by innermost segment into sums by every segment. */
+static void sum_upwards(const fb_partition *partition, lane *sums) {
+    for (int64_t s = 0; s < partition->segments && partition->parents[s] >= 0; s++)
+        sums[partition->parents[s]] = add(sums[partition->parents[s]], sums[s]);
+}
+
+/* Turn sums by innermost segment into sum_n mix_n (the sum over n) along each path. `sums` has room for twice that. */
+static void mix_sums(const fb_partition *partition, const lane *mix, lane *sums) {
+    const int64_t count = partition->segments;
+    const lane *totals = sums;
+    sum_upwards(partition, sums);
+    if (partition->conduct) {
+        totals = sums + count;
+        for (int64_t s = 0; s < count; s++) {
+            const double *regard = partition->conduct + partition->firms[s] * partition->firm_count;
+            lane total = splat(0);
+            for (int64_t other = 0; other < count; other++)
+                if (partition->nests[other] == partition->nests[s])
+                    total = plus_product(total, splat(regard[partition->firms[other]]), sums[other]);
+            sums[count + s] = total;
+        }
+    }
+    for (int64_t s = count - 1; s >= 0; s--) {
+        lane own = mul(mix[partition->nests[s]], totals[s]);
+        sums[s] = partition->parents[s] < 0 ? own : add(own, sums[partition->parents[s]]);
+    }
+}
+
+/* The sum over each innermost segment of P_j x values_j, for values that already carry the boosts. */
+INLINE void weigh_segments(const fb_partition *partition, const tile_view *tile, const double *boosted, lane *sums) {
+    for (int64_t s = 0; s < partition->segments; s++) sums[s] = splat(0);
+    for (int64_t run = 0; run < partition->runs; run++) {
+        lane sum = weigh(tile->exponentials, boosted, partition->bounds[run], partition->bounds[run + 1]);
+        lane *into = sums + partition->of_run[run];
+        *into = plus_product(*into, sum, tile->scale[partition->leaves[run]]);
+    }
+}
+
+static double *boosted_copy(const fb_cell *cell, int64_t count, const double *vectors) {
+    double *out = fb_doubles(cell->worker, count * cell->stride);
+    for (int64_t row = 0; row < count * cell->stride; row += cell->stride)
+        for (int64_t j = 0; j < cell->stride; j += FB_LANE)
+            store(out + row + j, mul(load(vectors + row + j), load(cell->boosts + j)));
+    return out;
+}
+
+typedef struct {
+    const fb_cell *cell;
+    void (*visit)(const fb_cell *, const void *request, int64_t tile, lane *scratch, vec *totals);
+    const void *request;
+    int64_t scratch_lanes, outputs; /* outputs: whole lanes */
+} sweep_plan;
+
+static void sweep_block(const sweep_plan *plan, int64_t block, int64_t blocks, lane *scratch, double *out) {
+    const int64_t tiles = plan->cell->tiles;
+    vec *totals = (vec *)(scratch + plan->scratch_lanes);
+    memset(totals, 0, (size_t)plan->outputs * sizeof(vec));
+    for (int64_t tile = tiles * block / blocks; tile < tiles * (block + 1) / blocks; tile++)
+        plan->visit(plan->cell, plan->request, tile, scratch, totals);
+    for (int64_t k = 0; k < plan->outputs; k += WIDTH) v_store(out + k, v_sums(totals + k));
+}
+
+/* Visit every tile, and return the totals in scratch memory. */
+static double *sweep(const sweep_plan *plan) {
+    fb_worker *worker = plan->cell->worker;
+    const int blocks = (int)fb_blocks(plan->cell->products, plan->cell->tiles);
+    const int threads = worker->threads < blocks ? worker->threads : blocks;
+    const int64_t room = plan->scratch_lanes + plan->outputs / PIECES;
+    double *out = fb_doubles(worker, blocks * plan->outputs);
+    lane *scratch = (lane *)fb_doubles(worker, threads * room * FB_LANE);
+    fb_spend(worker, plan->cell->tiles * (plan->outputs + plan->cell->products) * FB_LANE);
+    int block;
+#ifdef _OPENMP
+    if (threads > 1) {
+#pragma omp parallel for num_threads(threads) schedule(static)
+        for (block = 0; block < blocks; block++)
+            sweep_block(plan, block, blocks, scratch + omp_get_thread_num() * room, out + block * plan->outputs);
+    } else
+#endif
+        for (block = 0; block < blocks; block++) sweep_block(plan, block, blocks, scratch, out + block * plan->outputs);
+    for (block = 1; block < blocks; block++)
+        for (int64_t k = 0; k < plan->outputs; k += FB_LANE)
+            store(out + k, add(load(out + k), load(out + block * plan->outputs + k)));
+    return out;
+}
+
+static void apply_boosts(const fb_cell *cell, const double *in, double *out) {
+    for (int64_t j = 0; j < cell->stride; j += FB_LANE) store(out + j, mul(load(in + j), load(cell->boosts + j)));
+}

@@ -1,0 +1,166 @@
+"""Python's door to the kernels: named arrays become a Job, which runs without the GIL."""
+
+from cpython.buffer cimport PyBUF_C_CONTIGUOUS, PyBUF_FORMAT, PyBUF_WRITABLE, PyBuffer_Release, PyObject_GetBuffer
+from cpython.mem cimport PyMem_Free, PyMem_Malloc
+from libc.string cimport memset
+
+from fastblp.kernels._job cimport Job
+from fastblp.kernels._native cimport *
+from fastblp.kernels._tasks cimport describe_market, equilibrate_market, solve_market
+
+cdef extern from "Python.h":
+    """
+    static int fb_raise_pending(void) { return PyErr_Occurred() ? -1 : 0; }
+    """
+    int check_signals "PyErr_CheckSignals"()
+    int raise_pending "fb_raise_pending"() except -1
+
+
+cdef int interrupted() noexcept nogil:
+    with gil:
+        return check_signals()  # the exception stays set on this thread until the run has stopped
+
+
+cdef void* address(object array, str name, Py_ssize_t length, bint integers, bint output) except? NULL:
+    """An array's memory, after checking its type and length. The caller keeps the array alive."""
+    cdef Py_buffer view
+    if array is None:
+        return NULL
+    PyObject_GetBuffer(array, &view, PyBUF_C_CONTIGUOUS | PyBUF_FORMAT | (PyBUF_WRITABLE if output else 0))
+    cdef bint fits = view.itemsize == 8 and (view.format[0] in b"lq" if integers else view.format[0] == b"d")
+    fits &= length < 0 or view.len == 8 * length
+    cdef void* memory = view.buf
+    PyBuffer_Release(&view)
+    if not fits:
+        raise ValueError(f"The kernels' array {name!r} has the wrong type or length.")
+    return memory
+
+
+cdef const double* doubles(dict fields, str name, Py_ssize_t length) except? NULL:
+    return <const double*>address(fields.get(name), name, length, False, False)
+
+
+cdef const int64_t* integers(dict fields, str name, Py_ssize_t length) except? NULL:
+    return <const int64_t*>address(fields.get(name), name, length, True, False)
+
+
+cdef double* output(dict fields, str name, Py_ssize_t length) except? NULL:
+    return <double*>address(fields.get(name), name, length, False, True)
+
+
+cdef const double** table(dict fields, str name, Py_ssize_t count, Py_ssize_t length, const double** room) except NULL:
+    """A list of arrays, any of which may be None, as a table of pointers."""
+    arrays = fields.get(name)
+    cdef Py_ssize_t k
+    for k in range(count):
+        room[k] = NULL if arrays is None else <const double*>address(arrays[k], name, length, False, False)
+    return room
+
+
+cdef int bind_structure(Job* job, dict fields, const double** room) except -1:
+    cdef int64_t markets = fields["markets"], rows = job.rows, cells = job.cells, columns = job.columns, terms = job.terms
+    job.market_cells = integers(fields, "market_cells", markets + 1)
+    job.market_slots = integers(fields, "market_slots", markets + 1)
+    job.cell_rows, job.slots = integers(fields, "cell_rows", cells + 1), integers(fields, "slots", rows)
+    job.groups, job.sizes = integers(fields, "groups", cells), doubles(fields, "sizes", cells)
+    job.agent_starts, job.agent_counts = integers(fields, "agent_starts", cells), integers(fields, "agent_counts", cells)
+    job.firms, job.firm_counts = integers(fields, "firms", rows), integers(fields, "firm_counts", markets)
+    job.conduct, job.conduct_offsets = doubles(fields, "conduct", -1), integers(fields, "conduct_offsets", markets + 1)
+    job.leaves, job.nest_offsets = integers(fields, "leaves", rows), integers(fields, "nest_offsets", markets + 1)
+    job.nest_parents, job.nest_kinds = integers(fields, "nest_parents", -1), integers(fields, "nest_kinds", -1)
+    job.nest_kind_count = fields.get("nest_kind_count", 0)
+    job.rhos, job.rho_directions = doubles(fields, "rhos", -1), integers(fields, "rho_directions", -1)
+    job.kinds, job.transforms = integers(fields, "kinds", columns), integers(fields, "transforms", columns)
+    job.values = table(fields, "values", columns, rows, room)
+    job.slopes = table(fields, "slopes", columns, rows, room + columns)
+    job.curvatures = table(fields, "curvatures", columns, rows, room + 2 * columns)
+    job.dense = table(fields, "dense", columns, -1, room + 3 * columns)
+    job.dense_offsets, job.anchors = integers(fields, "dense_offsets", cells + 1), doubles(fields, "anchors", rows)
+    job.features, job.weights = doubles(fields, "features", -1), doubles(fields, "weights", job.agents)
+    job.incomes, job.term_values = doubles(fields, "incomes", job.agents), doubles(fields, "term_values", terms)
+    job.term_columns, job.term_features = integers(fields, "term_columns", terms), integers(fields, "term_features", terms)
+    job.term_groups, job.term_directions = integers(fields, "term_groups", terms), integers(fields, "term_directions", terms)
+    job.cache, job.cache_offsets = output(fields, "cache", -1), integers(fields, "cache_offsets", cells)
+    room += 4 * columns
+    job.weight_moves = table(fields, "weight_moves", job.directions, job.agents, room)
+    job.size_moves = table(fields, "size_moves", job.directions, cells, room + job.directions)
+    job.offset_moves = table(fields, "offset_moves", job.directions, rows, room + 2 * job.directions)
+    return 0
+
+
+cdef int bind_request(Job* job, dict fields) except -1:
+    cdef int64_t markets = fields["markets"], rows = job.rows, cells = job.cells, moves = job.directions * job.rows
+    job.pricing, job.rule, job.solver = fields.get("pricing", 0), fields.get("rule", 0), fields.get("solver", 0)
+    job.pooled, job.warm = fields.get("pooled", False), fields.get("warm", False)
+    job.constant_slopes, job.limit = fields.get("constant_slopes", False), fields.get("limit", 0)
+    job.tolerance, job.derivative_tolerance = fields.get("tolerance", 0), fields.get("derivative_tolerance", 0)
+    job.targets, job.observed = doubles(fields, "targets", rows), doubles(fields, "observed", rows)
+    job.rule_weights, job.offsets = doubles(fields, "rule_weights", rows), doubles(fields, "offsets", rows)
+    job.costs, job.frozen = doubles(fields, "costs", rows), integers(fields, "frozen", rows)
+    job.taxes, job.tax_rates = doubles(fields, "taxes", rows), doubles(fields, "tax_rates", rows)
+    job.parts, job.trait_count = fields.get("parts", 0), fields.get("trait_count", 0)
+    job.traits = doubles(fields, "traits", job.trait_count * rows)
+    job.outside_traits = doubles(fields, "outside_traits", job.trait_count)
+    job.part_factors = doubles(fields, "part_factors", job.parts * job.agents)
+    job.part_cells = doubles(fields, "part_cells", job.parts * cells)
+    job.part_firsts, job.part_seconds = integers(fields, "part_firsts", job.parts), integers(fields, "part_seconds", job.parts)
+    job.delta, job.prices = output(fields, "delta", rows), output(fields, "prices", rows)
+    job.margins, job.shares = output(fields, "margins", rows), output(fields, "shares", rows)
+    job.conditions, job.residuals = output(fields, "conditions", rows), output(fields, "residuals", markets)
+    job.delta_moves, job.price_moves = output(fields, "delta_moves", moves), output(fields, "price_moves", moves)
+    job.margin_moves, job.share_moves = output(fields, "margin_moves", moves), output(fields, "share_moves", moves)
+    job.part_sums = output(fields, "part_sums", cells * (job.directions + 1) * job.parts)
+    job.probabilities = output(fields, "probabilities", -1)
+    job.probability_offsets = integers(fields, "probability_offsets", cells)
+    job.share_matrices = output(fields, "share_matrices", -1)
+    job.condition_matrices = output(fields, "condition_matrices", -1)
+    job.matrix_offsets, job.agent_offsets = integers(fields, "matrix_offsets", cells), integers(fields, "agent_offsets", cells)
+    job.inclusive_values, job.agent_slopes = output(fields, "inclusive_values", -1), output(fields, "agent_slopes", -1)
+    job.outside_chances = output(fields, "outside_chances", -1)
+    job.outcomes = <int64_t*>address(fields["counters"], "counters", 3 * markets, True, True)
+    job.passes, job.price_iterations = job.outcomes + markets, job.outcomes + 2 * markets
+    return 0
+
+
+def run(str task, dict fields, int isa, int threads, bint within):
+    """Run a task on the markets in fields["order"], sharing out either the markets or, `within` them, the agents."""
+    cdef Job job
+    cdef fb_task function = solve_market if task == "solve" else describe_market if task == "describe" else equilibrate_market
+    cdef int64_t count = len(fields["order"])
+    cdef int outcome
+    memset(&job, 0, sizeof(Job))
+    job.primitives, job.order = fb_available(isa), integers(fields, "order", count)
+    job.rows, job.cells, job.agents = len(fields["slots"]), len(fields["groups"]), len(fields["weights"])
+    job.columns, job.terms, job.directions = len(fields["kinds"]), len(fields["term_values"]), fields.get("directions", 0)
+    cdef const double** room = <const double**>PyMem_Malloc((4 * job.columns + 3 * job.directions + 1) * sizeof(double*))
+    if room == NULL:
+        raise MemoryError
+    try:
+        bind_structure(&job, fields, room)
+        bind_request(&job, fields)
+        with nogil:
+            outcome = fb_run(function, &job, count, threads, within, interrupted)
+        raise_pending()
+    finally:
+        PyMem_Free(room)
+    if outcome == FB_OUT_OF_MEMORY:
+        raise MemoryError("A market needs more memory than there is: about 8 bytes for each product × agent × group.")
+
+
+def instruction_sets():
+    """The names of the builds that this processor can run, fastest first."""
+    return [fb_available(rank).name.decode() for rank in range(4) if fb_available(rank) != NULL]
+
+
+def has_openmp():
+    return bool(fb_has_openmp())
+
+
+def cache_size(int64_t products, int64_t agents, int64_t nests):
+    """The doubles that keep one cell's exponentials between calls."""
+    return FB_LANE + fb_padded(products) + fb_padded(agents) * (fb_state_lanes(nests) + products)
+
+
+def is_divisible(int64_t products, int64_t agents):
+    """Whether a cell is large enough for threads to share its agents."""
+    return fb_blocks(products, fb_padded(agents) // FB_LANE) > 1

@@ -1,0 +1,46 @@
+from libc.stdint cimport int64_t
+
+from fastblp.kernels._job cimport Job
+from fastblp.kernels._native cimport fb_cell, fb_primitives, fb_worker
+
+
+cdef struct Cell:
+    fb_cell core
+    const Job* job
+    int64_t index, first_row, first_agent, group
+    int64_t offset           # of its products in the market's vectors
+    const int64_t* leaves    # innermost nest by product, or NULL
+    const int64_t* nest_kinds
+    double size, total_weight
+    double* sharpness        # 1 / lambda by product
+    double* scalings         # by column: what was moved from its values into its tastes
+    double** gains           # by column: the derivative of its transformation by agent, or NULL
+    bint stale               # the exponentials are not those of the current tastes and prices
+    double* cached           # the cache's flag that they are, or NULL
+    # At the last point integrated
+    double* shares
+    double outside
+    double* own
+    double* cross
+
+
+# A market's vectors hold each cell's products in turn, padded with zeros to whole lanes.
+cdef struct Market:
+    const Job* job
+    const fb_primitives* primitives
+    fb_worker* worker
+    Cell* cells
+    int64_t index, count, size, slots
+    int64_t passes, price_iterations
+    double* delta
+    double* prices
+    double* margins
+    double* offsets
+
+
+cdef Market* load_market(fb_worker* worker, const Job* job, int64_t index, bint keep) noexcept nogil
+cdef void read_rows(const Market* market, const double* rows, double* vector) noexcept nogil
+cdef void write_rows(const Market* market, const double* vector, double* rows) noexcept nogil
+cdef double* read_agents(const Cell* cell, const double* values) noexcept nogil
+cdef void set_prices(Cell* cell, const double* prices) noexcept nogil
+cdef void integrate(Cell* cell, const double* delta, const double* margins) noexcept nogil

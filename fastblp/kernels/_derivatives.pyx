@@ -1,0 +1,364 @@
+"""Exact derivatives of a solved market in its parameters, by the implicit function theorem."""
+
+from libc.math cimport NAN
+from libc.string cimport memcpy, memset
+
+from fastblp.kernels._cells cimport integrate, read_agents, read_rows, write_rows
+from fastblp.kernels._fixed_point cimport Effort, find_fixed_point
+from fastblp.kernels._job cimport *
+from fastblp.kernels._native cimport *
+from fastblp.kernels._pricing cimport condition, delta_of, relative_to_rule, rule_weights
+from fastblp.kernels._systems cimport System, add_cross_matrix, build_system, gather, scatter, solve_system
+
+
+# Moves are [directions][market.size], except that cell_shares is each cell's own [directions][stride] in turn.
+cdef struct Moves:
+    Market* market
+    int64_t count
+    fb_direction* directions  # [cells][count]
+    System** share_systems
+    System** margin_systems
+    double* delta
+    double* margins
+    double* offsets
+    double* cell_shares
+    # The price-loop's
+    const double* weights
+    double* units
+
+
+cdef fb_direction* parameter_directions(const Market* market) noexcept nogil:
+    cdef const Job* job = market.job
+    cdef size_t size = market.count * job.directions * sizeof(fb_direction)
+    cdef fb_direction* directions = <fb_direction*>memset(fb_take(market.worker, size), 0, size)
+    cdef fb_direction* own
+    cdef const Cell* cell
+    cdef int64_t c, d, n, term
+    for c in range(market.count):
+        cell, own = &market.cells[c], directions + c * job.directions
+        for d in range(job.directions):
+            own[d].column = -2
+            if job.weight_moves[d] != NULL:
+                own[d].weights = read_agents(cell, job.weight_moves[d])
+        for term in range(job.terms):
+            d = job.term_directions[term]
+            if d >= 0 and (job.term_groups[term] < 0 or job.term_groups[term] == cell.group):
+                own[d].column, own[d].taste = job.term_columns[term], taste_move(cell, term)
+        for n in range(cell.core.nests - 1):
+            d = job.rho_directions[cell.group * job.nest_kind_count + cell.nest_kinds[n]]
+            if d >= 0:
+                if own[d].rhos == NULL:
+                    own[d].rhos = fb_zeros(market.worker, cell.core.nests)
+                (<double*>own[d].rhos)[n] = 1
+    return directions
+
+
+cdef double* taste_move(const Cell* cell, int64_t term) noexcept nogil:
+    cdef const Job* job = cell.job
+    cdef int64_t i, feature = job.term_features[term], column = job.term_columns[term]
+    cdef double* move
+    if feature >= 0:
+        move = read_agents(cell, job.features + feature * job.agents)
+    else:
+        move = fb_zeros(cell.core.worker, cell.core.tiles * FB_LANE)
+        for i in range(cell.core.agents):
+            move[i] = 1
+    if cell.gains[column] != NULL and feature != MEAN:
+        for i in range(cell.core.agents):
+            move[i] *= cell.gains[column][i]
+    if cell.scalings[column] != 1:
+        for i in range(cell.core.agents):
+            move[i] *= cell.scalings[column]
+    return move
+
+
+cdef void aim(Moves* moves, int64_t c, const double* delta, const double* prices) noexcept nogil:
+    cdef int64_t d, at
+    for d in range(moves.count):
+        at = d * moves.market.size + moves.market.cells[c].offset
+        moves.directions[c * moves.count + d].delta = delta + at if delta != NULL else NULL
+        moves.directions[c * moves.count + d].prices = prices + at if prices != NULL else NULL
+
+
+cdef void add_size_moves(const Moves* moves, const System* system, const Cell* cell, const double* levels, double* rows) noexcept nogil:
+    """Where cells are summed by their sizes, a change in a size changes the sum by that cell's level."""
+    cdef int64_t d, j
+    for d in range(moves.count if system.joined else 0):
+        if cell.job.size_moves[d] != NULL:
+            for j in range(cell.core.products):
+                rows[d * cell.core.stride + j] += cell.job.size_moves[d][cell.index] / cell.size * levels[j]
+
+
+cdef bint solve_moves(const Moves* moves, System* system, double* sides, double* rows, double* out) noexcept nogil:
+    """Solve a system, and copy the answer to each of its cells' places in `out`. `rows` is scratch."""
+    cdef int64_t c, d
+    cdef const Cell* cell
+    if not solve_system(system, moves.count, sides):
+        return False
+    for c in range(system.count):
+        cell = &system.cells[c]
+        scatter(system, cell, moves.count, sides, rows)
+        for d in range(moves.count):
+            memcpy(out + d * moves.market.size + cell.offset, rows + d * cell.core.stride, cell.core.stride * 8)
+    return True
+
+
+cdef bint move_delta(Moves* moves, const double* prices) noexcept nogil:
+    """The changes in delta that hold the observed shares, given the changes in prices."""
+    cdef Market* market = moves.market
+    cdef fb_mark mark = fb_set_mark(market.worker)
+    cdef fb_derivatives wanted = fb_derivatives(NULL, NULL, NULL, NULL, NULL, NULL)
+    cdef int64_t c, first
+    cdef System* system
+    cdef double* sides
+    for first in range(1 if market.job.pooled else market.count):
+        system = moves.share_systems[first]
+        sides = fb_zeros(market.worker, moves.count * system.stride)
+        wanted.shares = fb_doubles(market.worker, moves.count * system.stride)
+        for c in range(first, first + system.count):
+            aim(moves, c, NULL, prices)
+            market.primitives.differentiate(&market.cells[c].core, moves.count, moves.directions + c * moves.count, &wanted)
+            add_size_moves(moves, system, &market.cells[c], market.cells[c].shares, wanted.shares)
+            gather(system, &market.cells[c], moves.count, wanted.shares, -1, sides)
+        if not solve_moves(moves, system, sides, wanted.shares, moves.delta):
+            return False
+        fb_release(market.worker, mark)
+    return True
+
+
+cdef const fb_parts* load_parts(const Cell* cell) noexcept nogil:
+    cdef const Job* job = cell.job
+    cdef int64_t i, k, rows = cell.core.products + 1, padded = cell.core.tiles * FB_LANE
+    cdef fb_parts* parts = <fb_parts*>fb_take(cell.core.worker, sizeof(fb_parts))
+    cdef double* traits = fb_doubles(cell.core.worker, job.trait_count * rows)
+    cdef double* factors = fb_zeros(cell.core.worker, job.parts * padded)
+    cdef double weight
+    for k in range(job.trait_count):
+        memcpy(traits + k * rows, job.traits + k * job.rows + cell.first_row, cell.core.products * sizeof(double))
+        traits[k * rows + cell.core.products] = job.outside_traits[k]
+    for k in range(job.parts):
+        weight = job.part_cells[k * job.cells + cell.index]
+        for i in range(cell.core.agents):
+            factors[k * padded + i] = weight * job.part_factors[k * job.agents + cell.first_agent + i]
+    parts[0] = fb_parts(job.parts, job.trait_count, traits, factors, job.part_firsts, job.part_seconds)
+    return parts
+
+
+cdef void move_cell(Moves* moves, int64_t c, const double* prices, double* conditions, bint report) noexcept nogil:
+    """A cell's total changes: in shares, in its conditions if there is room for them, and in what the job reports."""
+    cdef Market* market = moves.market
+    cdef const Job* job = market.job
+    cdef Cell* cell = &market.cells[c]
+    cdef fb_mark mark = fb_set_mark(market.worker)
+    cdef fb_derivatives wanted = fb_derivatives(moves.cell_shares + moves.count * cell.offset, NULL, conditions, NULL, NULL, NULL)
+    if conditions != NULL:
+        wanted.margins = market.margins + cell.offset
+    if report and job.parts:
+        wanted.parts = load_parts(cell)
+        wanted.part_sums = job.part_sums + cell.index * (moves.count + 1) * job.parts
+    if report and job.probabilities != NULL and job.probability_offsets[cell.index] >= 0:
+        wanted.probabilities = job.probabilities + job.probability_offsets[cell.index]
+    aim(moves, c, moves.delta, prices)
+    market.primitives.differentiate(&cell.core, moves.count, moves.directions + c * moves.count, &wanted)
+    fb_release(market.worker, mark)
+
+
+cdef void add_uniform_moves(const Moves* moves, const System* system, Cell* cell, double* rows) noexcept nogil:
+    """Under one price, a group's conditions also move with its size and with its own costs."""
+    cdef Market* market = moves.market
+    cdef double* levels = fb_zeros(market.worker, cell.core.stride)
+    cdef const double* costs
+    cdef int64_t d, j
+    integrate(cell, delta_of(market, cell), market.margins + cell.offset)
+    for j in range(cell.core.products):
+        levels[j] = cell.shares[j] + condition(cell, market.margins + cell.offset, j)
+    add_size_moves(moves, system, cell, levels, rows)
+    for d in range(moves.count):
+        if market.job.offset_moves[d] != NULL:
+            costs = moves.offsets + d * market.size + cell.offset
+            market.primitives.cross_product(&cell.core, True, 1, costs, levels)
+            for j in range(cell.core.products):
+                rows[d * cell.core.stride + j] -= cell.sharpness[j] * cell.own[j] * costs[j] - levels[j]
+
+
+cdef bint move_margins(Moves* moves, const double* prices, bint report) noexcept nogil:
+    cdef Market* market = moves.market
+    cdef fb_mark mark = fb_set_mark(market.worker)
+    cdef bint joined = market.job.pricing == UNIFORM
+    cdef int64_t c, j, first
+    cdef System* system
+    cdef Cell* cell
+    cdef double* sides
+    cdef double* rows
+    for first in range(1 if joined else market.count):
+        system = moves.margin_systems[first]
+        sides, rows = fb_zeros(market.worker, moves.count * system.stride), fb_doubles(market.worker, moves.count * system.stride)
+        for c in range(first, first + system.count):
+            cell = &market.cells[c]
+            move_cell(moves, c, prices, rows, report)
+            if joined:
+                add_uniform_moves(moves, system, cell, rows)
+            gather(system, cell, moves.count, rows, -1, sides)
+            gather(system, cell, moves.count, moves.cell_shares + moves.count * cell.offset, -1, sides)
+        if not solve_moves(moves, system, sides, rows, moves.margins):
+            return False
+        fb_release(market.worker, mark)
+    for j in range(moves.count * market.size if joined else 0):
+        moves.margins[j] -= moves.offsets[j]
+    return True
+
+
+cdef void subtract_sales_moves(const Moves* moves, int64_t d, double* prices) noexcept nogil:
+    """An average price also moves with the sales that weight it."""
+    cdef const Market* market = moves.market
+    cdef fb_mark mark = fb_set_mark(market.worker)
+    cdef double* terms = fb_zeros(market.worker, 2 * market.size)
+    cdef double* spreads = terms + market.size
+    cdef const Cell* cell
+    cdef int64_t c, j
+    cdef double growth
+    for j in range(market.size):
+        spreads[j] = market.margins[j] + market.offsets[j]
+    relative_to_rule(market, moves.weights, spreads)
+    for c in range(market.count):
+        cell = &market.cells[c]
+        growth = market.job.size_moves[d][cell.index] / cell.size if market.job.size_moves[d] != NULL else 0
+        for j in range(cell.core.products):
+            terms[cell.offset + j] = spreads[cell.offset + j] * (
+                growth + moves.cell_shares[moves.count * cell.offset + d * cell.core.stride + j] / max(cell.shares[j], 1e-300)
+            )
+    memcpy(spreads, terms, market.size * sizeof(double))
+    relative_to_rule(market, moves.weights, spreads)
+    for j in range(market.size):
+        prices[j] -= terms[j] - spreads[j]
+    fb_release(market.worker, mark)
+
+
+cdef void implied_price_moves(const Moves* moves, double* prices) noexcept nogil:
+    cdef int64_t d, j, size = moves.market.size
+    for j in range(moves.count * size):
+        prices[j] = moves.margins[j] + moves.offsets[j]
+    for d in range(moves.count):
+        relative_to_rule(moves.market, moves.weights, prices + d * size)
+        if moves.market.job.rule == BY_SALES:
+            subtract_sales_moves(moves, d, prices + d * size)
+
+
+cdef double price_move_step(void* context, const double* point, double* step) noexcept nogil:
+    """The price-loop, linearised. Each direction is measured in the units of its first step."""
+    cdef Moves* moves = <Moves*>context
+    cdef Market* market = moves.market
+    cdef fb_mark mark = fb_set_mark(market.worker)
+    cdef int64_t j, size = moves.count * market.size
+    cdef double* prices = fb_doubles(market.worker, size)
+    for j in range(size):
+        prices[j] = point[j] * moves.units[j // market.size]
+    cdef bint solved = move_delta(moves, prices) and move_margins(moves, prices, False)
+    implied_price_moves(moves, step)
+    for j in range(size):
+        step[j] = step[j] / moves.units[j // market.size] - point[j]
+    fb_release(market.worker, mark)
+    return market.primitives.largest(size, step) / market.job.derivative_tolerance if solved else NAN
+
+
+cdef bint move_prices(Moves* moves, double* prices) noexcept nogil:
+    cdef Market* market = moves.market
+    cdef int64_t d, j, size = moves.count * market.size
+    moves.weights = rule_weights(market, market.margins)
+    moves.units = fb_doubles(market.worker, moves.count)
+    if not (move_delta(moves, NULL) and move_margins(moves, NULL, False)):
+        return False
+    implied_price_moves(moves, prices)
+    for d in range(moves.count):
+        moves.units[d] = max(market.primitives.largest(market.size, prices + d * market.size),
+                             market.primitives.largest(market.size, moves.margins + d * market.size)) or 1
+    for j in range(size):
+        prices[j] /= moves.units[j // market.size]
+    if not find_fixed_point(market, price_move_step, moves, size, prices, Effort(12, 300, 30)):
+        return False
+    for j in range(size):
+        prices[j] *= moves.units[j // market.size]
+    return True
+
+
+cdef void write_moves(const Moves* moves, const double* vectors, double* out) noexcept nogil:
+    cdef int64_t d
+    for d in range(moves.count if out != NULL and vectors != NULL else 0):
+        write_rows(moves.market, vectors + d * moves.market.size, out + d * moves.market.job.rows)
+
+
+cdef bint differentiate_market(Market* market) noexcept nogil:
+    """Write the derivatives of what was solved, and the survey sums and probabilities with theirs."""
+    cdef const Job* job = market.job
+    cdef int64_t c, d, count = job.directions, size = job.directions * market.size
+    cdef bint loops = job.pricing == PRICE_LOOP and count > 0, priced = job.margin_moves != NULL and count > 0
+    cdef bint reports = job.parts > 0 or job.probabilities != NULL or job.share_moves != NULL
+    cdef int64_t sides = count * (8 if loops else 1)
+    cdef double* prices = fb_zeros(market.worker, size) if loops else NULL
+    cdef Cell* cell
+    cdef Moves moves
+    memset(&moves, 0, sizeof(Moves))
+    moves.market, moves.count, moves.directions = market, count, parameter_directions(market)
+    moves.share_systems = <System**>fb_take(market.worker, 2 * market.count * sizeof(System*))
+    moves.margin_systems = moves.share_systems + market.count
+    moves.delta = fb_doubles(market.worker, size)
+    if priced or reports:
+        moves.margins = fb_zeros(market.worker, 3 * size)
+        moves.offsets, moves.cell_shares = moves.margins + size, moves.margins + 2 * size
+    for c in range(market.count if count else 0):
+        if c == 0 or not job.pooled:
+            moves.share_systems[c] = build_system(market, &market.cells[c], job.pooled, False, sides, 0)
+        if priced and (c == 0 or job.pricing != UNIFORM):
+            moves.margin_systems[c] = build_system(market, &market.cells[c], job.pricing == UNIFORM, True, sides, 0)
+    for d in range(count if priced else 0):
+        read_rows(market, job.offset_moves[d], moves.offsets + d * market.size)
+
+    if loops:
+        if not move_prices(&moves, prices):
+            return False
+    elif count and not (move_delta(&moves, NULL) and (not priced or move_margins(&moves, NULL, True))):
+        return False
+    for c in range(market.count if reports and (loops or not priced) else 0):
+        move_cell(&moves, c, prices, NULL, True)
+
+    write_moves(&moves, moves.delta, job.delta_moves)
+    write_moves(&moves, moves.margins, job.margin_moves)
+    write_moves(&moves, prices, job.price_moves)
+    for c in range(market.count if job.share_moves != NULL else 0):
+        cell = &market.cells[c]
+        for d in range(count):
+            memcpy(job.share_moves + d * job.rows + cell.first_row,
+                   moves.cell_shares + count * cell.offset + d * cell.core.stride, cell.core.products * sizeof(double))
+    return True
+
+
+cdef void write_matrices(Market* market, Cell* cell) noexcept nogil:
+    """The derivatives in prices, column k for price k, of shares and of the conditions at fixed margins."""
+    cdef const Job* job = market.job
+    cdef fb_mark mark = fb_set_mark(market.worker)
+    cdef int64_t j, k, width, first = 0, products = cell.core.products, stride = cell.core.stride
+    cdef int64_t* rows = fb_integers(market.worker, products)
+    cdef double* out
+    if job.share_matrices != NULL:
+        out = <double*>memset(job.share_matrices + job.matrix_offsets[cell.index], 0, products * products * sizeof(double))
+        for j in range(products):
+            rows[j] = j
+            out[j * products + j] = cell.sharpness[j] * cell.own[j]
+        add_cross_matrix(cell, True, products, rows, rows, -1, NULL, out, products)
+        for j in range(products if cell.core.slope_column < 0 else 0):
+            for k in range(j):
+                out[j * products + k], out[k * products + j] = out[k * products + j], out[j * products + k]
+    cdef fb_direction directions[FB_LANE]
+    cdef double* unit = fb_zeros(market.worker, 2 * stride) + stride
+    cdef fb_derivatives wanted = fb_derivatives(NULL, market.margins + cell.offset, fb_doubles(market.worker, FB_LANE * stride), NULL, NULL, NULL)
+    unit[0] = 1
+    while job.condition_matrices != NULL and first < products:
+        width, out = min(<int64_t>FB_LANE, products - first), job.condition_matrices + job.matrix_offsets[cell.index]
+        for k in range(width):
+            directions[k] = fb_direction(NULL, unit - (first + k), -2, NULL, NULL, NULL)
+        market.primitives.differentiate(&cell.core, width, directions, &wanted)
+        for j in range(products):
+            for k in range(width):
+                out[j * products + first + k] = wanted.conditions[k * stride + j]
+        first += width
+    fb_release(market.worker, mark)

@@ -1,0 +1,259 @@
+"""The engine's three calls: ``solve`` from shares, ``describe`` from delta, and ``equilibrate`` from costs."""
+
+from collections.abc import Collection
+from dataclasses import dataclass
+from typing import Any, Literal, get_args
+
+import numpy as np
+
+from fastblp._types import Flags, Floats, Integers
+from fastblp.kernels import _binding
+from fastblp.kernels._machine import count_threads, instruction_set
+from fastblp.kernels._structure import NONE, Cache, Coefficients, Directions, Parts, Structure, offsets_of
+
+#: No margins; margins by group at known prices; one price for all groups; or unknown prices by group.
+Pricing = Literal["none", "by_group", "uniform", "loop"]
+#: The observed price is the groups' highest, has given weights, or is weighted by the model's own sales.
+Rule = Literal["highest", "weighted", "by_sales"]
+Solver = Literal["joint", "nested", "one_nested_step"]
+Output = Literal["conditions", "share_matrices", "condition_matrices", "agents", "probabilities"]
+
+#: What each outcome but zero says of a market.
+FAILURES = {
+    1: "shares could not be inverted",
+    2: "the firms' first-order conditions have no solution",
+    3: "prices did not converge",
+    4: "the solution has no derivatives",
+}
+
+
+@dataclass(frozen=True)
+class Task:
+    """What ``solve`` is to match, by row, and how.
+
+    With ``pooled``, the groups of a market have the same products and one delta, and ``targets`` are total shares.
+    ``observed`` holds the prices or, in the loop, the observed price of each row's product. ``constant_slopes`` promises
+    that price enters linearly with one coefficient for each group, which makes one step of the loop exact.
+    """
+
+    targets: Floats
+    observed: Floats | None = None
+    pricing: Pricing = "none"
+    rule: Rule = "highest"
+    rule_weights: Floats | None = None
+    solver: Solver = "joint"
+    pooled: bool = False
+    constant_slopes: bool = False
+    tolerance: float = 1e-13
+    derivative_tolerance: float = 1e-10
+    limit: int = 3000
+
+
+@dataclass
+class Solution:
+    """A call's results; what was not asked for is None. Moves are directions × rows.
+
+    ``counters`` holds, by market, the outcome, the passes over cells and the price iterations. ``part_sums`` is
+    cells × (level, then each direction) × parts. Arrays with offsets hold the cells that were asked for, in turn.
+    """
+
+    counters: Integers
+    delta: Floats
+    shares: Floats | None = None
+    prices: Floats | None = None
+    margins: Floats | None = None
+    delta_moves: Floats | None = None
+    price_moves: Floats | None = None
+    margin_moves: Floats | None = None
+    share_moves: Floats | None = None
+    part_sums: Floats | None = None
+    #: (level, then each direction) × (products, then the outside good) × agents.
+    probabilities: Floats | None = None
+    probability_offsets: Integers | None = None
+    #: By row j, the sum over k of margin_k ds_k/dp_j, weighted by conduct. Optimal untaxed prices make it -s_j.
+    conditions: Floats | None = None
+    #: Products × products, the derivative of the row in the column's price: of shares, and of conditions at fixed margins.
+    share_matrices: Floats | None = None
+    condition_matrices: Floats | None = None
+    matrix_offsets: Integers | None = None
+    #: By agent: the inclusive value, the outside good's probability, and the first product's price coefficient.
+    inclusive_values: Floats | None = None
+    outside_chances: Floats | None = None
+    agent_slopes: Floats | None = None
+    agent_offsets: Integers | None = None
+    #: By market, the largest step in prices at which ``equilibrate`` stopped.
+    residuals: Floats | None = None
+
+    @property
+    def outcomes(self) -> Integers:
+        return self.counters[0]
+
+
+def _blank(structure: Structure, delta: Floats) -> Solution:
+    return Solution(np.zeros((3, structure.cells.markets), dtype=np.int64), delta)
+
+
+def _room(structure: Structure, sizes: Integers, markets: Integers | None) -> tuple[Integers, int]:
+    """Offsets for the chosen markets' cells (-1 for the others), and their total size."""
+    chosen = np.isin(structure.cells.cell_markets, markets) if markets is not None else np.ones(len(sizes), dtype=bool)
+    offsets = offsets_of(sizes * chosen)
+    return np.where(chosen, offsets[:-1], -1), int(offsets[-1])
+
+
+def _add_reports(
+    solution: Solution, structure: Structure, levels: int, parts: Parts | None, probabilities: Integers | None
+) -> dict[str, Any]:
+    if probabilities is not None:
+        sizes = levels * (structure.cells.products + 1) * structure.agents.agent_counts
+        solution.probability_offsets, size = _room(structure, sizes, probabilities)
+        solution.probabilities = np.empty(size)
+    if parts is None:
+        return {}
+    solution.part_sums = np.zeros((len(structure.cells.groups), levels, len(parts.part_firsts)))
+    return vars(parts) | {"parts": len(parts.part_firsts), "trait_count": len(parts.traits)}
+
+
+def _run(
+    task: str,
+    structure: Structure,
+    coefficients: Coefficients,
+    solution: Solution,
+    request: dict[str, Any],
+    markets: Integers | None,
+    n_threads: int | None,
+) -> Solution:
+    given = {name: value for name, value in vars(coefficients).items() if value is not None}
+    order = structure.schedule if markets is None else np.ascontiguousarray(markets, dtype=np.int64)
+    fields = structure.fields | given | request | vars(solution)
+    fields["order"] = order
+    if coefficients.rhos is not None:
+        fields["nest_kind_count"] = coefficients.rhos.shape[1]
+    if "term_directions" not in fields:
+        fields["term_directions"] = np.full(len(coefficients.term_values), NONE)
+    if coefficients.rhos is not None and fields.get("rho_directions") is None:
+        fields["rho_directions"] = np.full(coefficients.rhos.shape, NONE)
+    threads = count_threads(n_threads)
+    within = threads > 1 and len(order) < 2 * threads and len(order) != threads and structure.divisible
+    _binding.run(task, fields, instruction_set(), threads, within)
+    return solution
+
+
+def solve(
+    structure: Structure,
+    coefficients: Coefficients,
+    task: Task,
+    *,
+    directions: Directions | None = None,
+    start: Solution | None = None,
+    parts: Parts | None = None,
+    probabilities: Integers | None = None,
+    cache: Cache | None = None,
+    markets: Integers | None = None,
+    n_threads: int | None = None,
+) -> Solution:
+    """Solve for delta and, as the task asks, margins and prices; then differentiate, with the observed shares held.
+
+    ``start`` needs the delta, and for the loop the prices and margins, of an earlier solution. A market that fails from
+    there is tried from scratch. ``probabilities`` lists the markets whose choice probabilities are wanted.
+    """
+    rows, count = len(task.targets), directions.directions if directions else 0
+    solution = _blank(structure, np.empty(rows) if start is None else start.delta.copy())
+    if task.pricing != "none":
+        solution.margins = np.zeros(rows) if start is None or start.margins is None else start.margins.copy()
+        solution.margin_moves = np.empty((count, rows))
+    if task.pricing == "loop":
+        solution.prices = np.array(task.observed if start is None or start.prices is None else start.prices)
+        solution.price_moves = np.empty((count, rows))
+    if task.pooled:
+        solution.shares, solution.share_moves = np.empty(rows), np.empty((count, rows))
+    solution.delta_moves = np.empty((count, rows))
+    request = vars(task) | _add_reports(solution, structure, count + 1, parts, probabilities)
+    request |= {
+        "warm": start is not None,
+        "pricing": get_args(Pricing).index(task.pricing),
+        "rule": get_args(Rule).index(task.rule),
+        "solver": get_args(Solver).index(task.solver),
+    }
+    for extra in (directions, cache):
+        request |= vars(extra) if extra else {}
+    return _run("solve", structure, coefficients, solution, request, markets, n_threads)
+
+
+def describe(
+    structure: Structure,
+    coefficients: Coefficients,
+    delta: Floats,
+    prices: Floats | None = None,
+    *,
+    outputs: Collection[Output] = (),
+    margins: Floats | Literal["by_group", "uniform"] | None = None,
+    parts: Parts | None = None,
+    markets: Integers | None = None,
+    n_threads: int | None = None,
+) -> Solution:
+    """Shares at delta and the buyers' prices (by default the anchors), and the other outputs listed.
+
+    ``margins`` are given, or solved for under that pricing. They, the conditions and the matrices need the structure's
+    firms. Rows outside ``markets`` are NaN.
+    """
+    rows, cells = len(delta), structure.cells
+    solution = _blank(structure, np.array(delta))
+    solution.shares = np.empty(rows) if markets is None else np.full(rows, np.nan)
+    if margins is not None:
+        solution.margins = np.full(rows, np.nan) if isinstance(margins, str) else np.array(margins)
+    if "conditions" in outputs:
+        solution.conditions = np.full(rows, np.nan)
+    for name in {"share_matrices", "condition_matrices"}.intersection(outputs):
+        solution.matrix_offsets, size = _room(structure, cells.products**2, markets)
+        setattr(solution, name, np.empty(size))
+    if "agents" in outputs:
+        solution.agent_offsets, size = _room(structure, structure.agents.agent_counts, markets)
+        solution.inclusive_values, solution.outside_chances, solution.agent_slopes = np.empty((3, size))
+    if structure.firms is None and (margins is not None or set(outputs) - {"agents", "probabilities"}):
+        raise ValueError("Margins and price derivatives need a structure with firms.")
+    chosen = (np.arange(cells.markets) if markets is None else markets) if "probabilities" in outputs else None
+    request = _add_reports(solution, structure, 1, parts, chosen)
+    request["observed"] = structure.anchors if prices is None else prices
+    request["pricing"] = get_args(Pricing).index(margins) if isinstance(margins, str) else 0
+    return _run("describe", structure, coefficients, solution, request, markets, n_threads)
+
+
+def equilibrate(
+    structure: Structure,
+    coefficients: Coefficients,
+    delta: Floats,
+    costs: Floats,
+    start: Floats,
+    *,
+    uniform: bool = False,
+    taxes: Floats | None = None,
+    tax_rates: Floats | None = None,
+    frozen: Flags | None = None,
+    accelerate: bool = True,
+    tolerance: float = 1e-13,
+    limit: int = 5000,
+    markets: Integers | None = None,
+    n_threads: int | None = None,
+) -> Solution:
+    """The sellers' prices (``prices``) and the shares in equilibrium. Buyers pay ``price * (1 + tax_rates) + taxes``.
+
+    ``start`` holds sellers' prices, which ``frozen`` rows keep. With ``uniform`` a product has one for all groups.
+    """
+    if structure.firms is None:
+        raise ValueError("An equilibrium needs a structure with firms.")
+    zeros = np.zeros(len(delta))
+    solution = _blank(structure, np.array(delta))
+    solution.prices, solution.shares = np.array(start), np.full(len(delta), np.nan)
+    solution.residuals = np.zeros(structure.cells.markets)
+    request = {
+        "observed": start,
+        "costs": costs,
+        "taxes": zeros if taxes is None else taxes,
+        "tax_rates": zeros if tax_rates is None else tax_rates,
+        "frozen": (zeros if frozen is None else frozen).astype(np.int64),
+        "pricing": get_args(Pricing).index("uniform" if uniform else "by_group"),
+        "solver": get_args(Solver).index("joint" if accelerate else "nested"),
+        "tolerance": tolerance,
+        "limit": limit,
+    }
+    return _run("equilibrate", structure, coefficients, solution, request, markets, n_threads)

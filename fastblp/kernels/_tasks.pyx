@@ -1,0 +1,113 @@
+"""What the engine can do to one market, from loading it to writing its results."""
+
+from libc.string cimport memcpy
+
+from fastblp.kernels._cells cimport Cell, Market, integrate, load_market, read_rows, set_prices, write_rows
+from fastblp.kernels._derivatives cimport differentiate_market, write_matrices
+from fastblp.kernels._equilibrium cimport solve_equilibrium
+from fastblp.kernels._inversion cimport Pool, count_pools, invert, make_pools, start_cold
+from fastblp.kernels._job cimport *
+from fastblp.kernels._native cimport *
+from fastblp.kernels._pricing cimport condition, delta_of, solve_margins, solve_prices
+
+
+cdef void fix_prices(Market* market) noexcept nogil:
+    cdef int64_t c
+    read_rows(market, market.job.observed, market.prices)
+    for c in range(market.count):
+        set_prices(&market.cells[c], market.prices + market.cells[c].offset)
+
+
+cdef void finish(const Market* market, int outcome) noexcept nogil:
+    cdef const Job* job = market.job
+    cdef const Cell* cell
+    cdef int64_t c
+    for c in range(market.count if job.shares != NULL else 0):
+        cell = &market.cells[c]
+        memcpy(job.shares + cell.first_row, cell.shares, cell.core.products * sizeof(double))
+    job.outcomes[market.index] = outcome
+    job.passes[market.index] = market.passes
+    job.price_iterations[market.index] = market.price_iterations
+
+
+cdef int solve_at_known_prices(Market* market, Pool* pools) noexcept nogil:
+    cdef int64_t p
+    fix_prices(market)
+    for p in range(count_pools(market)):
+        if market.job.warm and invert(&pools[p], False):
+            continue
+        start_cold(&pools[p])
+        if not invert(&pools[p], False):
+            return SHARES_FAILED
+    return SOLVED if market.job.pricing == NO_PRICING or solve_margins(market) else MARGINS_FAILED
+
+
+cdef void solve_market(fb_worker* worker, void* context, int64_t position) noexcept nogil:
+    """From observed shares to delta and, as asked, margins, prices, survey sums and the derivatives of them all."""
+    cdef const Job* job = <const Job*>context
+    cdef Market* market = load_market(worker, job, job.order[position], True)
+    cdef Pool* pools = make_pools(market)
+    cdef int outcome
+    cdef int64_t c
+    if job.warm:
+        read_rows(market, job.delta, market.delta)
+        read_rows(market, job.prices, market.prices)
+        read_rows(market, job.margins, market.margins)
+    outcome = solve_prices(market, pools) if job.pricing == PRICE_LOOP else solve_at_known_prices(market, pools)
+    if outcome == SOLVED and (job.directions or job.parts or job.probabilities != NULL) and not differentiate_market(market):
+        outcome = DERIVATIVES_FAILED
+    for c in range(1, market.count if job.pooled else 0):
+        memcpy(market.delta + market.cells[c].offset, market.delta, pools.stride * sizeof(double))
+    write_rows(market, market.delta, job.delta)
+    write_rows(market, market.prices, job.prices)
+    write_rows(market, market.margins, job.margins)
+    finish(market, outcome)
+
+
+cdef void write_agents(const Market* market, const Cell* cell) noexcept nogil:
+    cdef const Job* job = market.job
+    cdef int64_t padded = cell.core.tiles * FB_LANE, at = job.agent_offsets[cell.index]
+    cdef size_t size = cell.core.agents * sizeof(double)
+    cdef double* values = fb_zeros(market.worker, 3 * padded)
+    market.primitives.inclusive_values(&cell.core, values, values + padded, values + 2 * padded if cell.core.priced else NULL)
+    memcpy(job.inclusive_values + at, values, size)
+    memcpy(job.outside_chances + at, values + padded, size)
+    memcpy(job.agent_slopes + at, values + 2 * padded, size)
+
+
+cdef void describe_market(fb_worker* worker, void* context, int64_t position) noexcept nogil:
+    """From delta and prices to shares and whichever other outputs the job has room for."""
+    cdef const Job* job = <const Job*>context
+    cdef bint sloped = job.conditions != NULL or job.share_matrices != NULL or job.condition_matrices != NULL
+    cdef bint reports = job.parts > 0 or job.probabilities != NULL
+    cdef Market* market = load_market(worker, job, job.order[position], sloped or reports or job.pricing != NO_PRICING)
+    cdef int outcome = SOLVED
+    cdef int64_t c, j
+    cdef Cell* cell
+    read_rows(market, job.delta, market.delta)
+    read_rows(market, job.margins, market.margins)
+    fix_prices(market)
+    if job.pricing != NO_PRICING:
+        outcome = SOLVED if solve_margins(market) else MARGINS_FAILED
+        write_rows(market, market.margins, job.margins)
+    for c in range(market.count):
+        cell = &market.cells[c]
+        if sloped or job.pricing == NO_PRICING:
+            integrate(cell, delta_of(market, cell), market.margins + cell.offset if sloped else NULL)
+        for j in range(cell.core.products if job.conditions != NULL else 0):
+            job.conditions[cell.first_row + j] = condition(cell, market.margins + cell.offset, j)
+        if job.share_matrices != NULL or job.condition_matrices != NULL:
+            write_matrices(market, cell)
+        if job.inclusive_values != NULL:
+            write_agents(market, cell)
+    if reports:
+        differentiate_market(market)
+    finish(market, outcome)
+
+
+cdef void equilibrate_market(fb_worker* worker, void* context, int64_t position) noexcept nogil:
+    """From delta and costs to the sellers' prices and the shares in equilibrium."""
+    cdef const Job* job = <const Job*>context
+    cdef Market* market = load_market(worker, job, job.order[position], True)
+    read_rows(market, job.delta, market.delta)
+    finish(market, solve_equilibrium(market))
