@@ -70,20 +70,17 @@ def cost_plus(market: Market, markups: Floats | None = None) -> Outcome:
 
 def _nearest_convex(target: Floats, bands: Floats) -> Floats:
     """The convex sequence nearest to ``target`` in a tridiagonal matrix's norm. Where it is straight, types bunch."""
-    from scipy.linalg import cholesky_banded
+    from scipy.linalg import cho_solve_banded, cholesky_banded, solve_banded
     from scipy.optimize import nnls
 
-    places = np.arange(len(target))
-    hinges = np.maximum(places[1:-1] - places[:, None], 0)
-    columns = np.column_stack([np.ones(len(target)), places, hinges, target])
-    root = cholesky_banded(bands)
-    weighted = root[1, :, None] * columns
-    weighted[:-1] += root[0, 1:, None] * columns[1:]
-    triangle = np.asarray(np.linalg.qr(weighted, mode="r"))
-    sizes = np.linalg.norm(triangle[2:, 2:-1], axis=0)
-    drops = nnls(triangle[2:, 2:-1] / sizes, triangle[2:, -1], maxiter=50 * len(target))[0] / sizes
-    line = np.linalg.solve(triangle[:2, :2], triangle[:2, -1] - triangle[:2, 2:-1] @ drops)
-    return columns[:, :-1] @ np.append(line, drops)
+    # In the dual problem only bunched cells have a multiplier, and they are usually few.
+    root, bends = cholesky_banded(bands), np.diff(np.eye(len(target)), 2)
+    columns = solve_banded((1, 0), np.array([root[1], np.roll(root[0], -1)]), bends, check_finite=False)
+    centred = target - target[np.argmax(bands[1])]
+    weighted = root[1] * centred + np.roll(root[0] * centred, -1)
+    sizes = np.linalg.norm(columns, axis=0)
+    multipliers = nnls(columns / sizes, -weighted, maxiter=50 * len(target))[0] / sizes
+    return target + cho_solve_banded((root, False), bends @ multipliers)
 
 
 def nonlinear_prices(market: Market) -> Outcome:

@@ -31,6 +31,12 @@ class Catalogue:
     segments: pd.Index | None
     left_out: pd.Index
 
+    @property
+    def counted(self) -> bool:
+        """Whether quantities look like counts of buyers."""
+        whole = self.quantities.round()
+        return bool(whole.any() and np.abs(self.quantities - whole).max() < 1e-6)
+
     def by_row(self, values: Floats) -> Floats:
         """Values by offer, laid out by row of the table. Rows of lines that were left out get NaN."""
         result = np.full(len(self.kept), np.nan)

@@ -11,6 +11,7 @@ from fastblp.lines.reading import Catalogue
 # normalisation moves the betas by about as much at the second.
 STEPS_NOISE, NORMALIZE_NOISE = 5e-5, 1e-3
 SCALE_ERROR = 0.05
+FEW_SALES = 15_000  # With fewer, sampling alone gives the scale an error of about that size.
 
 
 def left_out(catalogue: Catalogue) -> str:
@@ -57,6 +58,12 @@ def verdicts(catalogue: Catalogue, settings: Settings, estimate: Estimate) -> li
             "The scale is poorly determined: its approximate standard error is "
             f"{percents(sorting.scale_noise, vague)}, and markups vary about inversely with it. The lines' prices are "
             "too alike for this much unexplained quality. Use bootstrap() for intervals, or fix the scale."
+        )
+        found.append((message, IdentificationWarning))
+    if free.any() and catalogue.counted and (sales := catalogue.quantities.sum()) < FEW_SALES:
+        message = (
+            f"If quantities count buyers, {sales:,.0f} sales are few: chance alone may move the scale and markups by "
+            "5% or more. Use bootstrap() for intervals."
         )
         found.append((message, IdentificationWarning))
     if (negative := estimate.markups > menu.prices).any():

@@ -198,8 +198,7 @@ class ProductLineResults(Results):
         """
         check_count("draws", draws, 2)
         catalogue = self._catalogue
-        if sales is None:
-            sales = bool(np.allclose(catalogue.quantities, catalogue.quantities.round(), rtol=0, atol=1e-6))
+        sales = catalogue.counted if sales is None else sales
         if sales and catalogue.quantities.sum() < len(catalogue.quantities):
             raise SpecificationError("To redraw sales, quantities and market_size must be counts of buyers.")
         task = partial(_draw, catalogue.menu, self._settings, self._found.sorting, catalogue.size, sales)

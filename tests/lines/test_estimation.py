@@ -182,3 +182,9 @@ def test_a_first_term_that_lowers_quality_is_refused(method):
 def test_negative_costs_get_a_warning():
     with pytest.warns(EconomyWarning, match="costs of M1.* are negative"):
         model(simulate(), method="steps").fit(fixed={"scale": 0.1})
+
+
+def test_few_sales_get_a_warning():
+    with pytest.warns(IdentificationWarning) as caught:
+        model(simulate(sampled=True, market_size=20_000), method="steps").fit()
+    assert any("sales are few" in str(warning.message) for warning in caught)
