@@ -111,6 +111,7 @@ class Search:
         self.warm: Floats | None = None
         self.last: tuple[bytes, Floats] | None = None
         self.evaluations = 0
+        self.pinned = np.full(len(menu.segment_offers), np.nan)  # The first term's beta by segment, where it is given.
 
     def curve(self, unknowns: Floats) -> tuple[Floats, float]:
         """The weights of the index by segment, the first being one, and the concavity."""
@@ -146,10 +147,14 @@ class Search:
         quality = -menu.accumulate(width * (ratio / (1 - ratio) + np.roll(upper, 1)) * self.inverter.drops)
         levels, columns = menu.within(quality[menu.versions]), menu.within(regressors)
         residuals, scales, slopes = np.empty(len(levels)), [], []
-        for rows in menu.segment_offers:
+        power = 1.0 if self.concavity == 0 else 1 - self.curve(unknowns)[1]
+        for rows, pinned in zip(menu.segment_offers, (self.pinned * self.units[0]) ** power, strict=True):
             level, terms = levels[rows], columns[rows]
             if self.normalize == "first":
-                solution = np.linalg.lstsq(np.column_stack([level, -terms[:, 1:]]), terms[:, 0])[0]
+                if np.isnan(pinned):
+                    solution = np.linalg.lstsq(np.column_stack([level, -terms[:, 1:]]), terms[:, 0])[0]
+                else:
+                    solution = np.append(1 / pinned, np.linalg.lstsq(terms[:, 1:], level / pinned - terms[:, 0])[0])
                 scale, slope = 1 / solution[0], np.append(1.0, solution[1:])
                 unit = np.sqrt(np.mean(columns[:, 0] ** 2))
             else:
@@ -227,6 +232,8 @@ def fit_inversion(
     elif given.any():
         sizes = np.abs(search.estimates(unknowns, solved(unknowns))[0])
         unknowns[0] = np.clip(unknowns[0] * np.mean(fixed[given] / sizes[given]), 2 * WIDTHS[0], WIDTHS[1] / 2)
+    if normalize == "first":
+        search.pinned = fixed  # A regression can hold a beta exactly. A slope of quality on price needs the penalty.
     trial, settled = solved(unknowns), False
     # Each round takes the noise from the last one, and moves the target of a fixed scale by what it missed.
     for attempt in range(12):

@@ -40,17 +40,17 @@ def verdicts(catalogue: Catalogue, settings: Settings, estimate: Estimate) -> li
         found.append((message, ConvergenceWarning))
     if settings.method == "steps" and (biased := free & (noise > STEPS_NOISE)).any():
         message = (
-            f"Unexplained quality ({percents(noise, biased)} of the variance within lines) is large enough to bias the "
-            "scale towards zero, and so to inflate markups. Use method='inversion', add characteristics, or fix the "
-            "scale."
+            f"Unexplained quality, as a part of the variance within lines, is {percents(noise, biased)}. That is "
+            "enough to bias the scale towards zero, and so to inflate markups. Use method='inversion', add "
+            "characteristics, or fix the scale."
         )
         found.append((message, IdentificationWarning))
     elif (noisy := noise > NORMALIZE_NOISE).any():
         other = "slope" if settings.normalize == "first" else "first"
         message = (
-            f"Unexplained quality ({percents(noise, noisy)} of the variance within lines) is large enough to bias the "
-            f"scale and the betas, unless normalize={settings.normalize!r} describes it rightly. Compare with "
-            f"normalize={other!r}, or add characteristics."
+            f"Unexplained quality, as a part of the variance within lines, is {percents(noise, noisy)}. That is enough "
+            f"to bias the scale and the betas, unless normalize={settings.normalize!r} describes it rightly. Compare "
+            f"with normalize={other!r}, or add characteristics."
         )
         found.append((message, IdentificationWarning))
     if (vague := sorting.scale_noise > SCALE_ERROR).any():

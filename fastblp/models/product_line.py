@@ -161,6 +161,15 @@ class ProductLine:
             if value <= 0:
                 raise SpecificationError(f"fixed must give {name} a positive value, not {value}.")
             scales[slice(None) if name == "scale" else names.index(name)] = value
+        if (
+            self._settings.method == "inversion"
+            and self._settings.normalize == "slope"
+            and np.isfinite(scales).sum() > 1
+        ):
+            raise SpecificationError(
+                "With normalize='slope', one segment's scale implies the others', because all share one density of "
+                f"types. Fix only one, such as {names[0]!r}, or use normalize='first' or method='steps'."
+            )
         sizes = np.bincount(catalogue.menu.segments)
         alone = np.isnan(scales) & (sizes == 1) & (self._settings.method == "steps" or count == 1)
         if alone.any():

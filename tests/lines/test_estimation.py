@@ -188,3 +188,19 @@ def test_few_sales_get_a_warning():
     with pytest.warns(IdentificationWarning) as caught:
         model(simulate(sampled=True, market_size=20_000), method="steps").fit()
     assert any("sales are few" in str(warning.message) for warning in caught)
+
+
+def test_fixed_scales_are_met_exactly():
+    simulation = simulate(sampled=True, noise=0.02)
+    table = simulation.versions.assign(segment_ids=lambda t: t["model_ids"] < "M3")
+    results = model(simulation, table, degree=3).fit(fixed={"scale": 1.7})
+    assert results.converged
+    np.testing.assert_allclose(results.params.filter(like="power"), 1.7, rtol=1e-12)
+    assert markup_error(results) < 0.01
+    by_slope = model(simulation, table, degree=3, normalize="slope")
+    assert by_slope.fit(fixed={"scale[True]": 1.3}).params["scale[True]"] == 1.3
+    with pytest.raises(SpecificationError, match="Fix only one"):
+        by_slope.fit(fixed={"scale": 1.3})
+    concave = model(simulate(1, concavity=0.4), concavity=0.4).fit(fixed={"scale": 1.7})
+    assert concave.params["beta[power]"] == pytest.approx(1.7, rel=1e-12)
+    assert markup_error(concave) < 0.005
