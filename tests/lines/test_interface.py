@@ -1,6 +1,7 @@
 """Tables as people have them, messages, the bootstrap, files and pictures."""
 
 import pickle
+import warnings
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -183,3 +184,39 @@ def test_blp_tables():
 def test_repr_names_the_model():
     text = repr(ProductLine(simulate().versions, quality=QUALITY, market_size=1e6))
     assert "4 lines, 160 versions" in text
+
+
+@pytest.mark.parametrize("by", ["lines", "versions"])
+def test_comparison_with_a_logit_has_its_closed_form_markups(by):
+    from fastblp.models.blp import BLP
+
+    lines = quick(simulate().versions.sample(frac=1, random_state=0))
+    results = lines.fit()
+    logit = BLP(lines.blp_products(by=by), linear="1 + prices", endogenous=[]).fit(fixed={"beta[prices]": -1.5})
+    comparison = results.compare_blp(logit, by=by)
+    firm_shares = results.lines.groupby("firm_ids")["quantities"].transform("sum") / 1e6
+    np.testing.assert_allclose(comparison.lines["blp_markups"], 1 / (1.5 * (1 - firm_shares)))
+    np.testing.assert_allclose(comparison.lines["blp_addon_share"], 0, atol=1e-12)
+    types = simulate().economy.types
+    np.testing.assert_allclose(
+        comparison.params.loc["beta[prices]"], [-types["weights"] @ types["sensitivity"], -1.5], 0.01
+    )
+    with pytest.raises(SpecificationError, match="blp_products"):
+        results.compare_blp(logit, by="lines" if by == "versions" else "versions")
+
+
+def test_default_comparison_is_two_stage_least_squares():
+    simulation = simulate(12)
+    table = simulation.versions.assign(demand_instruments0=lambda t: t["model_ids"].map(simulation.lines["cost0"]))
+    lines = model(simulation, table, method="steps", quality="power + comfort + I(2 * economy)")
+    products = lines.blp_products().assign(one=1.0, economy=lambda t: 2 * t["economy"])
+    x, z = (
+        products[[first, "power", "comfort", "economy", "one"]].to_numpy()
+        for first in ("prices", "demand_instruments0")
+    )
+    expected = np.linalg.solve(z.T @ x, z.T @ np.log(products["shares"] / (1 - products["shares"].sum())))
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", UserWarning)  # Twelve products make a poor logit, and it says so.
+        np.testing.assert_allclose(lines.fit().compare_blp().params["blp"], expected[:4], rtol=1e-6)
+    with pytest.raises(SpecificationError, match="4 lines are too few"):
+        clean_fit("steps").compare_blp()
