@@ -20,11 +20,11 @@ typedef struct {
 } tile_work;
 
 INLINE int64_t lay_out_work(const fb_cell *cell, int64_t traits, lane *memory, tile_work *work) {
+    const int64_t runs = cell->by_firm.runs ? cell->by_firm.runs : cell->by_nest.runs;
     int64_t used = 0;
 #define PLACE(member, lanes) (work->member = memory ? memory + used : NULL, used += (lanes))
     PLACE(chances, cell->products + 1), PLACE(moves, cell->products + 1);
-    PLACE(run_chances, cell->by_firm.runs), PLACE(run_margins, cell->by_firm.runs);
-    PLACE(run_moves, cell->by_firm.runs), PLACE(run_moved_margins, cell->by_firm.runs);
+    PLACE(run_chances, runs), PLACE(run_margins, runs), PLACE(run_moves, runs), PLACE(run_moved_margins, runs);
     PLACE(mixed_moves, cell->nests), PLACE(nest_moves, cell->nests), PLACE(log_masses, cell->nests);
     PLACE(margins, 2 * cell->by_firm.segments), PLACE(moved_margins, 2 * cell->by_firm.segments);
     PLACE(spare, 2 * cell->by_firm.segments), PLACE(traits, traits), PLACE(moved_traits, traits);

@@ -1,5 +1,6 @@
 """Demand and supply for differentiated products, also where the prices that buyers paid are not observed."""
 
+from fastblp import datasets, instruments, kernels
 from fastblp._errors import (
     ConvergenceError,
     ConvergenceWarning,
@@ -9,15 +10,20 @@ from fastblp._errors import (
     IdentificationWarning,
     SpecificationError,
 )
+from fastblp.averages.quality import QualityAdjustment
+from fastblp.averages.simulation import SimulatedSeller, simulate_seller
+from fastblp.economy.designs import simulate_discrimination
+from fastblp.economy.economy import Economy
+from fastblp.economy.simulation import Simulation, simulate
+from fastblp.models.average_price import AveragePriceCorrection
+from fastblp.models.average_price_results import AveragePriceResults, RegressionResults
+from fastblp.models.blp import BLP
+from fastblp.models.discrimination import DiscriminationBLP
+from fastblp.models.estimator import Evaluation
+from fastblp.models.results import BLPResults
+from fastblp.models.supply import Supply
+from fastblp.report.table import table
+from fastblp.tastes.grid import Types
+from fastblp.tastes.integration import MLHS, GaussHermite, Halton, Integration, MonteCarlo, Sobol, SparseGrid
 
 __version__ = "0.1.0"
-
-__all__ = [
-    "ConvergenceError",
-    "ConvergenceWarning",
-    "DataError",
-    "DataWarning",
-    "EconomyWarning",
-    "IdentificationWarning",
-    "SpecificationError",
-]

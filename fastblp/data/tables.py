@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from fastblp._errors import DataError, DataWarning, SpecificationError, listing, suggestion, warn
-from fastblp._types import Flags, Floats
+from fastblp._types import Flags, Floats, Integers
 from fastblp.data import diagnosis
 from fastblp.data.frames import NUMBERED_ROLE, column_at, positions, snapshot
 from fastblp.data.ids import Ids, as_list, combine, factorize, match, spelling
@@ -66,6 +66,19 @@ class Table:
 
     def __contains__(self, column: Any) -> bool:
         return column in self._names
+
+    def replaced(self, values: Mapping[str, Any], rows: Integers | None = None) -> "Table":
+        """A table of some of the rows, with columns set; a role's values go to its source column too."""
+        frame = (self.frame if rows is None else self.frame.iloc[rows]).copy(deep=False)
+        for name, column in values.items():
+            source = self.columns.get(name, name)
+            frame[name] = column
+            if isinstance(source, str) and source != name and name not in ID_ROLES:
+                frame[source] = column
+        table = Table(frame, name=self.name)
+        table.columns, table._warned = dict(self.columns), self._warned
+        table._ids = {key: ids for key, ids in self._ids.items() if rows is None and not set(key) & set(values)}
+        return table
 
     def has(self, column: Any) -> bool:
         """Whether the column exists. An optional role that is only just misspelled gets a warning."""

@@ -31,6 +31,8 @@ class Point:
     residuals: Floats
     #: Their derivatives in the given parameters, with the concentrated ones following.
     slopes: Floats
+    #: From a change in the moments to the opposite of the change in the concentrated parameters.
+    regression: Floats
 
 
 class Objective:
@@ -98,7 +100,9 @@ class Objective:
             gradient += self._design_term(trial, values, moments, jacobian, residuals)
         objective = float(residuals @ residuals)
         self._require_finite(objective + gradient.sum())
-        point = Point(values, objective, self.searched, gradient, moments, jacobian, trial, residuals, slopes)
+        point = Point(
+            values, objective, self.searched, gradient, moments, jacobian, trial, residuals, slopes, self._regression
+        )
         if self._watch is not None:
             self._watch(point)
         return point

@@ -53,7 +53,7 @@ cdef const double** table(dict fields, str name, Py_ssize_t count, Py_ssize_t le
     arrays = fields.get(name)
     cdef Py_ssize_t k
     for k in range(count):
-        room[k] = NULL if arrays is None else <const double*>address(arrays[k], name, length, False, False)
+        room[k] = <const double*>address(None if arrays is None else arrays[k], name, length, False, False)
     return room
 
 

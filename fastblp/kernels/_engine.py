@@ -18,11 +18,12 @@ Rule = Literal["highest", "weighted", "by_sales"]
 Solver = Literal["joint", "nested", "one_nested_step"]
 Output = Literal["conditions", "share_matrices", "condition_matrices", "agents", "probabilities"]
 
+PRICES_FAILED = 3
 #: What each outcome but zero says of a market.
 FAILURES = {
     1: "shares could not be inverted",
     2: "the firms' first-order conditions have no solution",
-    3: "prices did not converge",
+    PRICES_FAILED: "prices did not converge",
     4: "the solution has no derivatives",
 }
 

@@ -106,6 +106,7 @@ MODES = [
 def check_solution_and_derivatives(case, mode, directions=None):
     task, truth = task_for(case, *mode)
     structure = case.structure(task.observed)
+    structure = replace(structure, firms=None) if mode == ("none",) else structure
     found = engine.solve(structure, case.coefficients(), task, directions=case.directions())
     assert not found.outcomes.any()
     for name in ["delta", "margins", "prices"][: {"none": 1, "loop": 3}.get(mode[0], 2)]:

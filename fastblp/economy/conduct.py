@@ -1,0 +1,56 @@
+"""Whose profits each firm counts when it sets prices."""
+
+from collections.abc import Callable, Hashable
+from typing import Literal
+
+import numpy as np
+
+from fastblp._errors import SpecificationError, check_option
+from fastblp._names import is_number
+from fastblp._types import Floats, Integers
+from fastblp.data.ids import as_list
+from fastblp.data.products import Products
+from fastblp.kernels._structure import Firms
+
+Named = Literal["bertrand", "monopoly", "single"]
+Conduct = Named | float | Callable[[Hashable, Hashable], float]
+
+
+def check_conduct(conduct: Conduct) -> None:
+    if is_number(conduct):
+        if not 0 <= conduct <= 1:  # type: ignore[operator]
+            raise SpecificationError(f"conduct, as a weight on rivals' profits, must be from 0 to 1, not {conduct!r}.")
+    elif not callable(conduct):
+        check_option("conduct, unless it is a weight or a function of two firm ids,", conduct, Named)
+
+
+def needs_firms(conduct: Conduct) -> bool:
+    return conduct not in ("monopoly", "single")
+
+
+def firms_of(products: Products, conduct: Conduct) -> Firms:
+    """The decision makers of each market, for the kernels."""
+    check_conduct(conduct)
+    cells = products.cells
+    if not needs_firms(conduct):
+        return Firms.of(cells, cells.slots * (conduct == "single"))
+    products.table.require("firm_ids")
+    assert products.owners is not None
+    if conduct in ("bertrand", 0):
+        return Firms.of(cells, products.owners)
+    labels = as_list(products.table.ids("firm_ids").labels)
+    known: dict[tuple[int, int], float] = {}
+
+    def weight(firm: int, other: int) -> float:
+        if (firm, other) not in known:
+            value = conduct(labels[firm], labels[other]) if callable(conduct) else conduct
+            if not isinstance(value, bool | np.bool_) and not (is_number(value) and np.isfinite(value)):
+                raise SpecificationError(f"conduct({labels[firm]!r}, {labels[other]!r}) gave {value!r}, not a number.")
+            known[firm, other] = float(value)
+        return known[firm, other]
+
+    def regard(owners: Integers) -> Floats:
+        present = owners.tolist()
+        return np.array([[1.0 if firm == other else weight(firm, other) for other in present] for firm in present])
+
+    return Firms.of(cells, products.owners, regard)

@@ -1,0 +1,109 @@
+"""The facts of a solved economy, from which everything else about it is computed."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Literal
+
+import numpy as np
+
+from fastblp._errors import ConvergenceError
+from fastblp._types import Flags, Floats, Integers
+from fastblp.data.products import Products
+from fastblp.economy.conduct import Conduct, firms_of
+from fastblp.economy.observed import Rule
+from fastblp.kernels import _engine as engine
+from fastblp.kernels._structure import Coefficients, Firms, Structure
+from fastblp.tastes.demand import Demand
+
+Pricing = Literal["discriminatory", "uniform"]
+
+#: The kernels follow powers and logs of price exactly. Other curves they approximate around an anchor, which is moved
+#: to the solution until that moves by less than this part of the largest price.
+ANCHOR_TOLERANCE = 1e-11
+MOST_ANCHORS = 50
+
+
+def is_curved(structure: Structure) -> bool:
+    return any(column.curvatures is not None for column in structure.columns)
+
+
+def check_outcomes(products: Products, outcomes: Integers) -> None:
+    """Raise an error that names the markets that the kernels could not solve."""
+    if outcomes.any():
+        causes = [
+            f"{cause} in markets {products.name_markets(outcomes == code)}"
+            for code, cause in engine.FAILURES.items()
+            if (outcomes == code).any()
+        ]
+        message = "; ".join(causes)
+        raise ConvergenceError(f"{message[0].upper()}{message[1:]}.")
+
+
+@dataclass(frozen=True)
+class State:
+    """Arrays are by row, in the order of ``products``. ``prices`` are those that buyers pay."""
+
+    demand: Demand
+    values: Floats
+    products: Products
+    xi: Floats
+    effects: Floats
+    shares: Floats
+    #: None for a model without prices.
+    prices: Floats | None
+    #: None until they are known. They are the costs that make the prices optimal.
+    costs: Floats | None = None
+    conduct: Conduct = "bertrand"
+    pricing: Pricing = "discriminatory"
+    #: With groups: how the observed price comes about, and what lies between it and the list price.
+    rule: Rule | None = None
+    rebates: Floats | None = None
+    n_threads: int | None = None
+
+    @cached_property
+    def firms(self) -> Firms:
+        return firms_of(self.products, self.conduct)
+
+    @cached_property
+    def structure(self) -> Structure:
+        """The kernels' input, without firms, able to follow prices."""
+        return self.demand.structure(self.products, self.variable, prices=self.prices)
+
+    @property
+    def variable(self) -> str | None:
+        return None if self.prices is None else "prices"
+
+    @cached_property
+    def coefficients(self) -> Coefficients:
+        return self.demand.coefficients(self.values, self.variable)
+
+    def mean_utility(self, terms: Flags) -> Floats:
+        """xi, the effects, and the chosen linear terms."""
+        evaluation = self.demand.evaluation(self.products, self.prices)
+        return self.xi + self.effects + self.demand.linear_utility(self.values, evaluation, terms)
+
+    @cached_property
+    def net_delta(self) -> Floats:
+        """The kernels' delta, which lacks the linear terms that are among their columns."""
+        return self.mean_utility(~self.demand.wiring(self.variable).inside)
+
+    def equilibrium(self, start: Floats, **options: Any) -> engine.Solution:
+        """The sellers' prices and the shares at which this state's costs are optimal, from a guess at the former.
+
+        ``options`` go to the kernels: taxes, tax rates, frozen rows and limits.
+        """
+        assert self.costs is not None
+        structure = replace(self.structure, firms=self.firms)
+        for _ in range(MOST_ANCHORS):
+            found = engine.equilibrate(
+                structure, self.coefficients, self.net_delta, self.costs, start,
+                uniform=self.pricing == "uniform", n_threads=self.n_threads, **options,
+            )  # fmt: skip
+            assert found.prices is not None and structure.anchors is not None
+            start, paid = found.prices, found.prices * (1 + options.get("tax_rates", 0)) + options.get("taxes", 0)
+            moved = np.abs(paid - structure.anchors) > ANCHOR_TOLERANCE * np.abs(paid).max()
+            if found.outcomes.any() or not is_curved(structure) or not moved.any():
+                return found
+            structure = self.demand.structure(self.products, "prices", prices=paid, firms=self.firms)
+        found.outcomes[self.products.cells.row_markets[moved]] = engine.PRICES_FAILED
+        return found

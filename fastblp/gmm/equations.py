@@ -1,0 +1,93 @@
+"""Linear equations with instruments, whose outcome depends on the nonlinear parameters."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from fastblp._types import Floats, Integers
+from fastblp.data.effects import Effects
+
+
+@dataclass(frozen=True)
+class Equation:
+    """``outcome = regressors @ parameters + effects + residual``, with the effects already removed from both matrices.
+
+    That is enough for the moments: the outcome and its derivatives need no such treatment.
+    """
+
+    moment_names: Sequence[str]
+    instruments: Floats
+    regressors: Floats
+    #: The regressors' parameters.
+    positions: Integers
+    effects: Effects
+    observations: int
+    #: Where an observation has several rows: each row's observation, and its kind (of which it has at most one each).
+    row_observations: Integers | None = None
+    row_kinds: Integers | None = None
+
+    @cached_property
+    def cross(self) -> Floats:
+        return self.instruments.T @ self.regressors / self.observations
+
+    @cached_property
+    def first_weights(self) -> Floats:
+        products = self.instruments.T @ self.instruments / self.observations
+        lengths = np.outer(*[np.sqrt(np.diag(products))] * 2)
+        weights = np.linalg.inv(products / lengths) / lengths
+        return (weights + weights.T) / 2
+
+    def by_kind(self, residuals: Floats) -> list[tuple[Integers | slice, Floats, Floats]]:
+        """For each kind of row: its observations, residuals and instruments."""
+        if self.row_observations is None or self.row_kinds is None:
+            return [(slice(None), residuals, self.instruments)]
+        kinds = [np.flatnonzero(self.row_kinds == kind) for kind in range(self.row_kinds.max() + 1)]
+        return [(self.row_observations[rows], residuals[rows], self.instruments[rows]) for rows in kinds]
+
+
+class Outcome:
+    """An equation at one value of the nonlinear parameters. ``moves`` holds the derivatives in those at ``moved``."""
+
+    def __init__(self, equation: Equation, levels: Floats, moves: Floats, moved: Integers, parameters: int) -> None:
+        self.equation, self.levels, self.moves, self.moved = equation, levels, moves, moved
+        self._sums = levels @ equation.instruments / equation.observations
+        self._jacobian = np.zeros((len(self._sums), parameters))
+        self._jacobian[:, moved] = (moves @ equation.instruments).T / equation.observations
+        self._jacobian[:, equation.positions] -= equation.cross
+
+    def moments(self, values: Floats) -> Floats:
+        return self._sums - self.equation.cross @ values[self.equation.positions]
+
+    def jacobian(self, values: Floats) -> Floats:
+        return self._jacobian
+
+    def residuals(self, values: Floats) -> Floats:
+        return self.equation.effects.remove(self.levels) - self.equation.regressors @ values[self.equation.positions]
+
+    def contributions(self, values: Floats) -> Floats:
+        """Observations × moments."""
+        equation, residuals = self.equation, self.residuals(values)
+        if equation.row_observations is None:
+            return equation.instruments * residuals[:, None]
+        sums = [np.bincount(equation.row_observations, column * residuals) for column in equation.instruments.T]
+        return np.array(sums).T
+
+
+def unadjusted_covariance(outcomes: Sequence[Outcome], values: Floats) -> Floats:
+    """The moments' covariance if that of an observation's residuals does not depend on its instruments."""
+    edges = np.cumsum([0] + [len(outcome.equation.moment_names) for outcome in outcomes])
+    count = outcomes[0].equation.observations
+    parts = []
+    for outcome, first, last in zip(outcomes, edges, edges[1:], strict=False):
+        for places, residuals, instruments in outcome.equation.by_kind(outcome.residuals(values)):
+            present, centred, spread = np.zeros(count), np.zeros(count), np.zeros((count, last - first))
+            present[places], centred[places], spread[places] = 1, residuals - residuals.mean(), instruments
+            parts.append((slice(first, last), present, centred, spread))
+    total = np.zeros((edges[-1], edges[-1]))
+    for rows, present, centred, instruments in parts:
+        for columns, other_present, other_centred, other_instruments in parts:
+            covariance = centred @ other_centred / max(present @ other_present, 1)
+            total[rows, columns] += covariance * instruments.T @ other_instruments / count
+    return total

@@ -1,0 +1,90 @@
+"""Blocks of moments: what each must provide, and the two that every model may have."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, Protocol
+
+from fastblp._errors import SpecificationError
+from fastblp._types import Floats, Integers
+from fastblp.gmm.equations import Equation, Outcome
+from fastblp.kernels._engine import Solution
+from fastblp.kernels._structure import Coefficients
+
+if TYPE_CHECKING:
+    from fastblp.models.specification import Specification
+
+
+@dataclass(frozen=True)
+class Solved:
+    """A model solved at some parameters. The solution's directions are the parameters at ``moved``."""
+
+    values: Floats
+    moved: Integers
+    coefficients: Coefficients
+    solution: Solution
+    #: The equations, "demand" and perhaps "supply".
+    outcomes: dict[str, Outcome]
+
+
+class BlockValue(Protocol):
+    """A block's moments at a solved model. Only the linear entries of ``values`` may differ from those solved for.
+
+    It also has either ``contributions(values)``, observations × moments, if it is a mean over market-products; or
+    ``covariance(values)``, that of the moments themselves, if it comes from an independent sample.
+    """
+
+    def moments(self, values: Floats) -> Floats: ...
+
+    def jacobian(self, values: Floats) -> Floats: ...
+
+
+class Block(Protocol):
+    """Some of a model's moments.
+
+    It may have ``requests``, further arguments for the kernels' ``solve`` (``parts``, ``probabilities``), and
+    ``targets``, the user's numbers that it matches, for the fingerprint.
+    """
+
+    @property
+    def names(self) -> Sequence[str]: ...
+
+    @property
+    def affine(self) -> bool:
+        """Whether the linear parameters are concentrated out of these moments."""
+
+    def first_weights(self) -> Floats:
+        """The block's 2SLS weights, or zeros."""
+
+    def at(self, solved: Solved) -> BlockValue: ...
+
+
+@dataclass(frozen=True)
+class EquationBlock:
+    """An equation's instruments times its residuals."""
+
+    side: str
+    equation: Equation
+    affine: bool = True
+
+    @property
+    def names(self) -> Sequence[str]:
+        return self.equation.moment_names
+
+    def first_weights(self) -> Floats:
+        return self.equation.first_weights
+
+    def at(self, solved: Solved) -> Outcome:
+        return solved.outcomes[self.side]
+
+
+def extra_blocks(specification: "Specification") -> list[Block]:
+    """All of a model's blocks. Each kind of moment in ``micro=`` builds its own with ``_build(moments, specification)``."""
+    options, blocks = specification.options, list(specification.blocks)
+    if options.autocorrelation is not None:
+        blocks = options.autocorrelation._build(specification)
+    kinds: dict[Any, list[Any]] = {}
+    for moment in [options.micro] if hasattr(options.micro, "_build") else options.micro or ():
+        if not hasattr(moment, "_build"):
+            raise SpecificationError(f"micro must be a list of moments such as fb.MicroMoment, but it has {moment!r}.")
+        kinds.setdefault(moment._build, []).append(moment)
+    return blocks + [build(moments, specification) for build, moments in kinds.items()]

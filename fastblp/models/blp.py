@@ -1,0 +1,91 @@
+"""The estimator of Berry, Levinsohn and Pakes."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from fastblp.economy.conduct import Conduct
+from fastblp.kernels._structure import Distribution
+from fastblp.models.estimator import Estimator
+from fastblp.models.supply import Supply
+from fastblp.tastes.demand import Formula
+from fastblp.tastes.grid import grid_of
+from fastblp.tastes.integration import Integration
+
+
+class BLP(Estimator):
+    """Demand, and optionally supply, at observed prices: logit, nested logit, random coefficients, or both.
+
+    Parameters
+    ----------
+    products : table
+        One row per market and product, with ``market_ids``, ``shares`` (or ``quantities`` and ``market_sizes``) and
+        the columns that the formulas name. Markups need ``firm_ids``.
+    linear : formula
+        The terms of mean utility. The constant is implicit, and named ``Intercept``. Here, in ``random`` and as a key
+        of ``interactions``, ``log(income - prices)`` may name a column of the agents.
+    random : formula, optional
+        The terms with random coefficients. There is no implicit constant.
+    interactions : dict, optional
+        For a term, the formula of the demographics that shift its coefficient. A demographic that differs by product
+        is given as columns ``name0``, ``name1``..., in the order of each market's products.
+    absorb : column or list of columns, optional
+        Effects to absorb; ``"a:b"`` is an interaction.
+    agents : table, optional
+        ``market_ids``, ``weights``, ``nodes0``... and demographics; optionally ``availability0``... by product.
+    integration : Integration, optional
+        A rule such as ``Halton(1000)`` that gives the nodes. With ``agents``, those give the demographics.
+    instruments : formula or list of columns, optional
+        The excluded demand instruments; by default ``demand_instruments0``, ``demand_instruments1`` and so on.
+    endogenous : list of columns, optional
+        By default ``["prices"]``. An empty list gives least squares, also for shares within nests.
+    nests : column or list of two columns, optional
+        From the outer level inwards.
+    rho_by_nest : bool
+        Whether each nest has its own ``rho``, rather than each level.
+    correlated : bool
+        Whether to estimate the whole Cholesky factor of the random coefficients' covariance.
+    distributions : dict, optional
+        For a term, ``"normal"``, ``"lognormal"``, ``"-lognormal"`` or ``"logit"``.
+    types : Types, optional
+        Discrete types of consumers, whose tastes and masses are estimated.
+    supply : Supply, optional
+        A cost equation to estimate jointly.
+    conduct : {"bertrand", "monopoly", "single"}, float or callable
+        A number is the weight on rivals' profits, and a function gives it from two different firms' ids.
+    micro : list of moments, optional
+        Further moments, such as `MicroMoment`.
+    autocorrelation : Autocorrelation, optional
+        Moments on the innovations in autocorrelated errors.
+    columns : dict, optional
+        The columns that play the roles, as in ``{"prices": "price"}``.
+    n_threads : int, optional
+        By default the cores that this process may use. Results have the same bits for any number.
+    """
+
+    _name = "BLP"
+
+    def __init__(
+        self,
+        products: Any,
+        *,
+        linear: Formula,
+        random: Formula | None = None,
+        interactions: Mapping[str, Formula] | None = None,
+        absorb: Formula | None = None,
+        agents: Any = None,
+        integration: Integration | None = None,
+        instruments: Formula | None = None,
+        endogenous: Sequence[str] | None = None,
+        nests: Formula | None = None,
+        rho_by_nest: bool = False,
+        correlated: bool = False,
+        distributions: Mapping[str, Distribution] | None = None,
+        types: Any = None,
+        supply: Supply | None = None,
+        conduct: Conduct = "bertrand",
+        micro: Sequence[Any] | None = None,
+        autocorrelation: Any = None,
+        columns: Mapping[str, Any] | None = None,
+        n_threads: int | None = None,
+    ) -> None:
+        self._build(locals(), grid=grid_of(types))

@@ -1,0 +1,178 @@
+"""The demand equation: its regressors and instruments, by group where there are groups."""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+
+from fastblp._errors import SpecificationError, listing
+from fastblp._names import compact
+from fastblp._types import Floats
+from fastblp.data.effects import Effects
+from fastblp.data.formulas import Design
+from fastblp.data.rank import check_rank
+from fastblp.gmm.equations import Equation
+from fastblp.gmm.strength import first_stage
+from fastblp.tastes.demand import Demand, Formula
+from fastblp.tastes.parameters import ZERO
+
+Named = list[tuple[str, Floats]]
+
+
+class DemandEquation:
+    """The equation has the linear terms that are not among the kernels' columns.
+
+    With latent groups it has one row for each market-product.
+
+    Attributes
+    ----------
+    linear, positions
+        Every linear term at the observed prices, net of effects, and its parameter.
+    excluded, blocks
+        For each instrument, whether it is an excluded one, and its group.
+    """
+
+    def __init__(
+        self,
+        demand: Demand,
+        shares: Floats,
+        variable: str | None,
+        instruments: Formula | None,
+        endogenous: Sequence[str] | None,
+    ) -> None:
+        products, table, latent = demand.products, demand.products.table, demand.utility.latent
+        self.demand = demand
+        self.rows = products.slot_rows if latent else slice(None)
+        self.by_group = products.groups is not None and not latent
+        self.effects = Effects([codes[self.rows] for codes in demand.effects.codes]) if latent else demand.effects
+        listed = ["prices"] if endogenous is None else [endogenous] if isinstance(endogenous, str) else list(endogenous)
+        table.require(*(name for name in listed if name != "prices"))
+        self.endogenous = frozenset(map(table.role, listed))
+        self._evaluation = demand.evaluation(products)
+        outside = ~demand.wiring(variable).inside[self._read_regressors()]
+        names, matrix = self._stack(self._read_excluded(instruments, shares), self._terms(endogenous=False))
+        self.equation = Equation(
+            [f"demand[{name}]" for name in names],
+            matrix,
+            self.linear if outside.all() else self.linear[:, outside],
+            self.positions[outside],
+            self.effects,
+            int(products.cells.market_slots[-1]),
+            *((products.cells.row_slots, products.row_groups) if self.by_group else ()),
+        )
+
+    def _terms(self, *, endogenous: bool) -> Named:
+        return [
+            (term.name, self._evaluation.values(term)[self.rows])
+            for term in self.demand.linear
+            if bool(term.variables & self.endogenous) == endogenous and not term.income
+        ]
+
+    def _without_effects(self, matrix: Floats) -> Floats | None:
+        """Remove the effects in place, and return the columns' former sizes as a row."""
+        if not self.effects:
+            return None
+        sizes = np.maximum(matrix.max(axis=0, initial=0), -matrix.min(axis=0, initial=0))[None]
+        for column in matrix.T:
+            column[:] = self.effects.remove(column)
+        return sizes
+
+    def _read_regressors(self) -> list[int]:
+        """Returns each column's linear term."""
+        demand, products = self.demand, self.demand.products
+        terms, positions = [], []
+        for term, by_group in enumerate(demand.betas.tolist()):
+            own = [position for position in dict.fromkeys(by_group) if position != ZERO]
+            if demand.utility.latent:  # in total shares, the groups' coefficients have one column between them
+                own = [] if ZERO in by_group else own[:1]
+            if not demand.linear[term].income:
+                terms, positions = terms + [term] * len(own), positions + own
+        self.positions = np.array(positions, dtype=np.int64)
+        self.linear = np.empty((len(products.order[self.rows]), len(terms)), order="F")
+        for column, term, position in zip(self.linear.T, terms, positions, strict=True):
+            column[:] = self._evaluation.values(demand.linear[term])[self.rows]
+            if self.by_group:
+                column *= (demand.betas[term] == position)[products.row_groups]
+        entries = [demand.parameters.entries[position] for position in positions]
+        names = [entry.name if self.by_group else entry.subject for entry in entries]
+        check_rank(self.linear, names, what="linear terms", before=self._without_effects(self.linear))
+        return terms
+
+    def _read_excluded(self, formula: Formula | None, shares: Floats) -> Named:
+        demand, products = self.demand, self.demand.products
+        least_squares = not self.endogenous and all(e.family in ("beta", "rho") for e in demand.parameters.entries)
+        if formula is None:
+            formula = [] if least_squares else products.table.numbered("demand_instruments")
+        design = Design(formula, products.table, label="instruments", constant=False)
+        self.variables = set().union(*design.variables)
+        for name, variables in zip(design.names, design.variables, strict=True):
+            if faulty := variables & self.endogenous:
+                raise SpecificationError(f"The instrument {name} depends on {listing(faulty)}, which is endogenous.")
+        included = {compact(term.name) for term in demand.linear}
+        columns = zip(design.names, products.sort(design.matrix).T, strict=True)
+        excluded = [(name, column[self.rows]) for name, column in columns if compact(name) not in included]
+        return excluded + ([] if self.endogenous else self._nest_shares(shares))
+
+    def _nest_shares(self, shares: Floats) -> Named:
+        """The logs of shares within nests, as their own instruments."""
+        nesting, products, found = self.demand.nesting, self.demand.products, []
+        if nesting is None:
+            return []
+        keys = [products.cells.row_cells * (codes.max() + 1) + codes for codes in products.nest_codes]
+        nests = [np.unique(key, return_inverse=True)[1] for key in keys]
+        totals = [np.bincount(codes, shares)[codes] for codes in nests] + [shares]
+        for outer, inner, kinds in zip(totals, totals[1:], nesting.kinds(products), strict=False):
+            for kind in np.unique(kinds):
+                subject = self.demand.parameters.entries[nesting.positions[0, kind]].subject
+                found.append((f"log share within {subject}", (np.log(inner / outer) * (kinds == kind))[self.rows]))
+        return found
+
+    def _stack(self, excluded: Named, included: Named) -> tuple[list[str], Floats]:
+        """The instruments, each once for every group, net of effects."""
+        products, sources = self.demand.products, excluded + included
+        groups = list(products.groups) if self.by_group and products.groups is not None else [None]
+        names = [name if group is None else f"{name} | {group}" for group in groups for name, _ in sources]
+        matrix = np.empty((len(self.linear), len(names)), order="F")
+        self.blocks, places = np.divmod(np.arange(len(names)), max(len(sources), 1))
+        for column, group, place in zip(matrix.T, self.blocks, places, strict=True):
+            column[:] = sources[place][1] * (products.row_groups == group) if self.by_group else sources[place][1]
+        self.excluded = places < len(excluded)
+        sizes = self._without_effects(matrix)
+        if sizes is not None and products.groups is not None:
+            # Of a column that the effects absorb, only the differences between groups are left.
+            absorbed = [
+                np.abs(matrix[:, places == k].sum(axis=1)).max() < 1e-11 * sizes[0, places == k].max()
+                for k in range(len(sources))
+            ]
+            kept = np.flatnonzero(
+                (self.blocks > 0) | ~np.array(absorbed, dtype=bool)[places] | (self.excluded & (len(groups) == 1))
+            )
+            if len(kept) < len(names):
+                names, matrix, sizes = [names[k] for k in kept], matrix[:, kept], sizes[:, kept]
+                self.blocks, self.excluded = self.blocks[kept], self.excluded[kept]
+        check_rank(matrix, names, what="demand instruments and exogenous terms", before=sizes)
+        return names, matrix
+
+    @cached_property
+    def strength(self) -> dict[str, float]:
+        """The first-stage F statistic of the excluded instruments, for each endogenous term (and group)."""
+        products, terms = self.demand.products, self._terms(endogenous=True)
+        if not terms and "prices" in self.endogenous & self.demand.variables:
+            terms = [("prices", products.numbers("prices")[self.rows])]
+        if not terms or not self.excluded.any():
+            return {}
+        instruments, columns = self.equation.instruments, np.column_stack([values for _, values in terms])
+        if not self.by_group or products.groups is None:
+            count = self.excluded.sum()
+            parts = self.effects.remove(columns), instruments[:, :count], instruments[:, count:]
+            return dict(zip(dict(terms), first_stage(*parts, absorbed=self.effects.count).tolist(), strict=True))
+        found = {}
+        for group, label in enumerate(products.groups):
+            rows, own = products.row_groups == group, self.blocks == group
+            net, block = self.effects.remove(columns * rows[:, None])[rows], instruments[rows]
+            absorbed = self.effects.count // len(products.groups)
+            statistics = first_stage(
+                net, block[:, own & self.excluded], block[:, own & ~self.excluded], absorbed=absorbed
+            )
+            found |= {f"{name} | {label}": float(value) for (name, _), value in zip(terms, statistics, strict=True)}
+        return found

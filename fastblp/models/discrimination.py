@@ -1,0 +1,91 @@
+"""The estimator of D'Haultfoeuille, Durrmeyer and Février."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, Literal
+
+from fastblp._errors import check_option
+from fastblp.data.shares import ZeroSales
+from fastblp.economy.conduct import Conduct
+from fastblp.economy.observed import Observed, check_observed
+from fastblp.economy.state import Pricing
+from fastblp.kernels._structure import Distribution
+from fastblp.models.estimator import Estimator
+from fastblp.models.supply import Supply
+from fastblp.tastes.demand import Formula
+from fastblp.tastes.integration import Integration
+
+Solver = Literal["joint", "nested"]
+
+
+class DiscriminationBLP(Estimator):
+    """Demand where firms set a price for each group of consumers, and only one price for each product is seen.
+
+    Each group's price is recovered from the firms' first-order conditions, as in D'Haultfoeuille, Durrmeyer and
+    Février, "Automobile Prices in Market Equilibrium with Unobserved Price Discrimination". Arguments that are not
+    listed here are those of `BLP`.
+
+    Parameters
+    ----------
+    products : table
+        One row per market, group and product, with ``group_ids``, ``group_sizes``, ``product_ids`` and ``firm_ids``.
+        ``shares`` are within the group. A group that cannot buy a product has no row for it.
+    observed : {"max", "average", "group", "all"} or callable
+        What ``prices`` holds: the highest of the groups' prices, their mean by sales, one group's (missing on the
+        other rows), or each group's own. A function takes a market's prices and sales as groups × products arrays,
+        NaN where a group cannot buy, and returns the observed prices and their derivatives in the groups' prices.
+    shared : list of str
+        The families, such as ``"sigma"``, or single parameters, such as ``"beta[x]"``, that all groups have in common.
+    pricing : {"discriminatory", "uniform"}
+        ``"uniform"`` is the rival model, in which every group pays the observed price.
+    solver : {"joint", "nested"}
+        ``"nested"`` is the paper's loop within a loop. It gives the same answers, more slowly.
+    rebate : column or float, optional
+        A known minimum rebate, which even the group that pays most gets off the list price.
+    cost_differences : formula, optional
+        Shifters of a product's cost that differ between groups. Their coefficients are ``lambda[term]``.
+    zero_sales : {"raise", "correct"}
+        ``"correct"`` takes every share as (sales + 0.5) / potential buyers, and needs ``market_sizes``.
+    tastes : dict, optional
+        Flexible distributions, as in `FlexibleBLP`.
+    """
+
+    _name = "DiscriminationBLP"
+
+    def __init__(
+        self,
+        products: Any,
+        *,
+        linear: Formula,
+        random: Formula | None = None,
+        interactions: Mapping[str, Formula] | None = None,
+        absorb: Formula | None = None,
+        agents: Any = None,
+        integration: Integration | None = None,
+        instruments: Formula | None = None,
+        endogenous: Sequence[str] | None = None,
+        nests: Formula | None = None,
+        rho_by_nest: bool = False,
+        correlated: bool = False,
+        distributions: Mapping[str, Distribution] | None = None,
+        tastes: Any = None,
+        supply: Supply | None = None,
+        conduct: Conduct = "bertrand",
+        micro: Sequence[Any] | None = None,
+        autocorrelation: Any = None,
+        observed: Observed = "max",
+        shared: str | Sequence[str] | None = ("sigma", "pi"),
+        pricing: Pricing = "discriminatory",
+        solver: Solver = "joint",
+        rebate: str | float | None = None,
+        cost_differences: Formula | None = None,
+        zero_sales: ZeroSales = "raise",
+        columns: Mapping[str, Any] | None = None,
+        n_threads: int | None = None,
+    ) -> None:
+        check_observed(observed)
+        check_option("solver", solver, Solver)
+        self._build(locals())
+
+    def _title(self) -> str:
+        uniform = self._specification.options.pricing == "uniform"
+        return f"{super()._title()}, by group, under {'uniform pricing' if uniform else 'price discrimination'}"

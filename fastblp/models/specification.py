@@ -1,0 +1,219 @@
+"""A model's tables and arguments, checked and turned into arrays."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, fields, replace
+from typing import Any
+
+import numpy as np
+
+from fastblp._errors import DataError, SpecificationError, check_option, listing
+from fastblp._types import Floats
+from fastblp.data.products import Products
+from fastblp.data.shares import ZeroSales, read_shares
+from fastblp.data.tables import Table
+from fastblp.economy.conduct import Conduct, check_conduct, firms_of
+from fastblp.economy.observed import Observed, Rule
+from fastblp.economy.state import Pricing, is_curved
+from fastblp.kernels import _engine as engine
+from fastblp.kernels._arrays import SMALLEST_OUTSIDE_SHARE
+from fastblp.kernels._machine import check_threads
+from fastblp.kernels._structure import MEAN
+from fastblp.models.blocks import Block, EquationBlock, extra_blocks
+from fastblp.models.demand_equation import DemandEquation
+from fastblp.models.observation import CostDifferences, read_observed
+from fastblp.models.supply import CostEquation, Supply
+from fastblp.report.storage import fingerprint
+from fastblp.tastes.demand import Demand, Formula, Utility
+from fastblp.tastes.nesting import nest_columns
+
+_ROLES = ("market_ids", "group_ids", "group_sizes", "product_ids", "firm_ids", "prices")
+
+
+@dataclass(frozen=True)
+class Options:
+    """The arguments that are not about utility. ``observed`` is None for a model without groups."""
+
+    instruments: Formula | None = None
+    endogenous: Sequence[str] | None = None
+    supply: Supply | None = None
+    conduct: Conduct = "bertrand"
+    micro: Sequence[Any] | None = None
+    autocorrelation: Any = None
+    observed: Observed | None = None
+    pricing: Pricing = "discriminatory"
+    rebate: str | float | None = None
+    cost_differences: Formula | None = None
+    zero_sales: ZeroSales = "raise"
+    #: With latent groups, whether their sizes are parameters.
+    estimate_sizes: bool = False
+    # These change no result, so they are no part of the fingerprint.
+    solver: engine.Solver = field(default="joint", compare=False)
+    n_threads: int | None = field(default=None, compare=False)
+
+
+class Specification:
+    """Everything about a model that no fit changes. Arrays are by row, in the order of ``products``.
+
+    Attributes
+    ----------
+    task, structure
+        The kernels' input. The task's ``observed`` holds the observed prices, net of any minimum rebate.
+    variable
+        ``"prices"`` if the kernels find margins, and so hold every price term; otherwise None.
+    blocks
+        The moments, in order.
+    """
+
+    def __init__(self, table: Table, utility: Utility, options: Options) -> None:
+        check_threads(options.n_threads)
+        check_conduct(options.conduct)
+        check_option("pricing", options.pricing, Pricing)
+        self.table, self.utility, self.options = table, utility, options
+        nests = nest_columns(utility.nests, table)
+        self.products = products = Products(table, groups=options.observed is not None, nests=nests)
+        self.shares, self.notes = read_shares(products, options.zero_sales)
+        self.rule: Rule | None = None
+        self.rebates: Floats | None = None
+        completed = {} if "shares" in table and not self.notes else {"shares": self.shares}
+        if options.observed is not None:
+            self.rule, completed["prices"], self.rebates = read_observed(products, options.observed, options.rebate)
+            self.rule.check(products, completed["prices"], self.shares)
+        if completed:
+            products.table = table.replaced({name: products.unsort(values) for name, values in completed.items()})
+        self.demand = Demand(products, utility, nests)
+        self.parameters = self.demand.parameters
+        self._choose_task()
+        self.demand_equation = DemandEquation(
+            self.demand, self.shares, self.variable, options.instruments, options.endogenous
+        )
+        self._add_supply()
+        self._add_sizes()
+        self.blocks: list[Block] = [EquationBlock("demand", self.demand_equation.equation)]
+        if self.costs is not None:
+            self.blocks.append(EquationBlock("supply", self.costs.equation))
+        self.blocks = extra_blocks(self)
+
+    def _choose_task(self) -> None:
+        options, products, demand = self.options, self.products, self.demand
+        pricing: engine.Pricing = "none"
+        if options.observed not in (None, "all") and options.pricing == "discriminatory":
+            pricing = "loop"
+        elif options.supply is not None:
+            pricing = "uniform" if options.pricing == "uniform" else "by_group"
+        if options.observed == "all" and options.pricing == "uniform":
+            raise SpecificationError("observed='all' gives each group its own price, so pricing cannot be 'uniform'.")
+        if pricing != "none" and "prices" not in demand.variables:
+            raise SpecificationError("Markups need demand that responds to price: add prices to linear=.")
+        self.variable = None if pricing == "none" else "prices"
+        firms = None if pricing == "none" else firms_of(products, options.conduct)
+        self.structure = demand.structure(products, self.variable, firms=firms)
+        self._check_weights()
+        prices = products.numbers("prices") if "prices" in demand.variables else None
+        self.price_unit = 1.0 if prices is None else float(np.abs(prices).mean()) or 1.0
+        self.task = engine.Task(self.shares, prices, pricing, solver=options.solver, pooled=self.utility.latent)
+        if pricing != "loop":
+            return
+        assert self.rule is not None and prices is not None
+        random_price = any("prices" in link.characteristic.variables for link in demand.links)
+        simple = not (random_price or self.utility.latent or is_curved(self.structure) or demand.incomes is not None)
+        self.task = replace(self.task, constant_slopes=simple)
+        if self.utility.latent and options.observed == "average":
+            self.task = replace(self.task, rule="by_sales")
+        elif options.observed != "max":
+            self.task = replace(
+                self.task, rule="weighted", rule_weights=self.rule.apply(products, prices, self.shares)[1]
+            )
+
+    def _check_weights(self) -> None:
+        agents, cells = self.structure.agents, self.products.cells
+        if self.demand.agents is None:
+            return
+        population = np.append(0, np.cumsum(agents.weights))
+        totals = population[agents.agent_starts + agents.agent_counts] - population[agents.agent_starts]
+        if (grid := self.utility.grid) is not None:
+            totals = totals / len(grid.log_base)
+        full = totals - np.add.reduceat(self.shares, cells.cell_rows[:-1]) < SMALLEST_OUTSIDE_SHARE / 2
+        if full.any():
+            markets = self.products.name_markets(np.bincount(cells.cell_markets, full) > 0)
+            raise DataError(
+                f"In column 'weights' of the agents table, the weights sum to no more than the shares in markets "
+                f"{markets}: to {listing(f'{total:.6g}' for total in totals[full])}. No utilities can give those "
+                "shares. Weights are used as given, within each market (and group), and usually sum to one."
+            )
+
+    def _add_supply(self) -> None:
+        options, products = self.options, self.products
+        self.differences: CostDifferences | None = None
+        self.costs: CostEquation | None = None
+        if options.cost_differences is not None:
+            if self.task.pricing not in ("loop", "uniform"):
+                raise SpecificationError("cost_differences needs prices that are not all observed, or a supply side.")
+            self.differences = CostDifferences(options.cost_differences, products, self.parameters, self.price_unit)
+        if options.supply is not None:
+            totals = products.over_groups(products.sales(self.shares)) if products.groups is not None else self.shares
+            self.costs = CostEquation(options.supply, products, totals, self.parameters, self.price_unit)
+
+    def _add_sizes(self) -> None:
+        """The first group's size is what the others leave."""
+        groups = self.products.groups
+        labels = groups[1:] if groups is not None and self.options.estimate_sizes else []
+        start = 1 / self.products.group_count
+        positions = [
+            self.parameters.add("size", str(label), 0.1, start=start, lower=1e-4, upper=1 - 1e-4) for label in labels
+        ]
+        self.size_positions = np.array(positions, dtype=np.int64)
+
+    @property
+    def mean_price_coefficients(self) -> list[int]:
+        """The positions of beta[prices], where that alone is the mean price coefficient."""
+        priced = [index for index, term in enumerate(self.demand.linear) if "prices" in term.variables]
+        shifted = any(
+            "prices" in link.characteristic.variables
+            and (link.characteristic.distribution != "normal" or not MEAN < link.feature < len(self.demand.random))
+            for link in self.demand.links
+        )
+        if len(priced) != 1 or shifted or self.products.table.role(self.demand.linear[priced[0]].name) != "prices":
+            return []
+        return list(dict.fromkeys(self.demand.betas[priced[0]].tolist()))
+
+    def fingerprint(self) -> str:
+        """A digest of the arguments that were given, and of the columns that they name.
+
+        Stored files hold it, so an argument left at its default must stay out: then a new one changes no digest.
+        """
+        demand, table = self.demand, self.table
+        arguments = {
+            item.name: getattr(part, item.name)
+            for part in (self.utility, self.options)
+            for item in fields(part)
+            if item.compare
+            and item.name not in ("agents", "grid", "micro")
+            and not _is_default(getattr(part, item.name), item.default)
+        }
+        sides = [part.variables for part in (demand, self.demand_equation, self.costs, self.differences) if part]
+        read = {*_ROLES, "shares" if "shares" in table else "quantities", *demand.nest_columns}.union(
+            *sides, *demand.absorbed
+        )
+        columns: dict[str, Any] = {name: table.frame[name] for name in read if name in table}
+        if demand.agents is not None:
+            nodes = [f"nodes{dimension}" for dimension in range(len(demand.random))]
+            listed = {"market_ids", "group_ids", "weights", *nodes, *demand.agent_variables}
+            columns |= {f"agents: {name}": demand.agents.frame[name] for name in listed if name in demand.agents}
+        targets = [target for block in self.blocks for target in getattr(block, "targets", ())]
+        return fingerprint(_given(arguments), columns, self.parameters.names, targets)
+
+
+def _is_default(value: Any, default: Any) -> bool:
+    return value is default or (isinstance(value, str | bool | tuple) and value == default)
+
+
+def _given(value: Any) -> Any:
+    """Arguments, with each dataclass among them reduced to its fields that are not at their defaults."""
+    if isinstance(value, Mapping):
+        return {key: _given(item) for key, item in value.items()}
+    if not hasattr(value, "__dataclass_fields__"):
+        return value
+    chosen = [
+        item.name for item in fields(value) if item.compare and not _is_default(getattr(value, item.name), item.default)
+    ]
+    return [type(value).__name__, {name: _given(getattr(value, name)) for name in chosen}]

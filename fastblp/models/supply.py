@@ -1,0 +1,122 @@
+"""The cost equation."""
+
+from dataclasses import KW_ONLY, dataclass
+
+import numpy as np
+
+from fastblp._errors import ConvergenceError, SpecificationError
+from fastblp._names import is_number
+from fastblp._types import Floats
+from fastblp.data.effects import Effects, parse_absorb
+from fastblp.data.formulas import Design
+from fastblp.data.products import Products
+from fastblp.data.rank import check_rank
+from fastblp.gmm.equations import Equation
+from fastblp.tastes.demand import Formula, spread
+from fastblp.tastes.parameters import Parameters
+
+_QUANTITIES = frozenset({"shares", "quantities"})
+
+
+@dataclass(frozen=True)
+class Supply:
+    """An equation for marginal costs, whose moments are estimated jointly with demand's.
+
+    Parameters
+    ----------
+    formula : str
+        What costs depend on. Terms in ``shares`` or ``quantities`` are endogenous.
+    log : bool
+        Whether the equation is for the log of costs.
+    instruments : str or list of str, optional
+        The excluded instruments; by default ``supply_instruments0``, ``supply_instruments1`` and so on.
+    absorb : str or list of str, optional
+        Effects to absorb.
+    min_cost : float, optional
+        Lower costs are raised to this in the moments, which keeps their log defined.
+    """
+
+    formula: Formula
+    log: bool = False
+    _: KW_ONLY
+    instruments: Formula | None = None
+    absorb: Formula | None = None
+    min_cost: float | None = None
+
+    def __post_init__(self) -> None:
+        floor = self.min_cost
+        if floor is not None and not (is_number(floor) and np.isfinite(floor) and (floor > 0 or not self.log)):
+            raise SpecificationError(f"min_cost must be a number, and positive for log costs, not {floor!r}.")
+
+
+class CostEquation:
+    """A `Supply` on a table, with one row for each market-product. ``shares`` are those of the whole market."""
+
+    def __init__(self, supply: Supply, products: Products, shares: Floats, parameters: Parameters, unit: float) -> None:
+        if not isinstance(supply, Supply):
+            raise SpecificationError(f"supply must be an fb.Supply, such as fb.Supply('1 + x'), not {supply!r}.")
+        self.supply, self.products = supply, products
+        totals = {"shares": products.unsort(shares)}
+        if products.groups is not None and "quantities" in products.table:
+            totals["quantities"] = products.unsort(products.over_groups(products.numbers("quantities")))
+        table = (
+            products.table.replaced(totals)
+            if products.groups is not None or "shares" not in products.table
+            else products.table
+        )
+        self.absorbed = parse_absorb(supply.absorb, table)
+        self.design = Design(
+            supply.formula, table, label="supply", constant=not self.absorbed, spanned=bool(self.absorbed)
+        )
+        listed = table.numbered("supply_instruments") if supply.instruments is None else supply.instruments
+        excluded = Design(listed, table, label="the supply instruments", constant=False)
+        self.variables = set().union(*self.design.variables, *excluded.variables, *self.absorbed)
+        advice = "A cost shifter that differs between groups belongs in cost_differences."
+        codes = [products.sort(table.ids(list(columns)).codes) for columns in self.absorbed]
+        effects = Effects(
+            [products.by_product(part, ":".join(e), advice) for part, e in zip(codes, self.absorbed, strict=True)]
+        )
+        names = [*excluded.names, *self.design.names]
+        before = np.empty((len(products.slot_rows), len(names)), order="F")
+        for index, column in enumerate([*excluded.matrix.T, *self.design.matrix.T]):
+            before[:, index] = products.by_product(products.sort(column), names[index], advice)
+        columns, first = effects.remove(before), len(excluded.names)
+        check_rank(columns[:, first:], self.design.names, what="supply terms", before=before[:, first:])
+        self.endogenous = [bool(variables & _QUANTITIES) for variables in self.design.variables]
+        kept = [*range(first), *(first + k for k, name in enumerate(self.design.names) if not self.endogenous[k])]
+        kept = [index for index in kept if index >= first or names[index] not in self.design.names]
+        check_rank(columns[:, kept], [names[k] for k in kept], what="supply instruments", before=before[:, kept])
+        if len(kept) < len(self.design.names):
+            raise SpecificationError(
+                "Costs that depend on quantity need excluded supply instruments, one for each such term: add columns "
+                "supply_instruments0, ..., or pass Supply(instruments=...)."
+            )
+        unit = 1.0 if supply.log else unit
+        positions = [
+            parameters.add("gamma", name, unit / spread(before[:, first + k]))
+            for k, name in enumerate(self.design.names)
+        ]
+        moment_names = [f"supply[{names[index]}]" for index in kept]
+        self.equation = Equation(
+            moment_names,
+            columns[:, kept],
+            columns[:, first:],
+            np.array(positions, dtype=np.int64),
+            effects,
+            len(before),
+        )
+
+    def outcome(self, costs: Floats, moves: Floats) -> tuple[Floats, Floats]:
+        """The left side of the equation and its derivatives, from each market-product's cost and its derivatives."""
+        if self.supply.min_cost is not None:
+            moves = moves * (costs >= self.supply.min_cost)
+            costs = np.maximum(costs, self.supply.min_cost)
+        if not self.supply.log:
+            return costs, moves
+        if costs.min() <= 0:
+            markets = np.bincount(self.products.cells.row_markets[self.products.slot_rows], costs <= 0) > 0
+            raise ConvergenceError(
+                f"Costs are negative in markets {self.products.name_markets(markets)}, so they have no log. "
+                "Supply(min_cost=...) sets a floor."
+            )
+        return np.log(costs), moves / costs

@@ -1,0 +1,7 @@
+"""What results say about micro moments."""
+
+from fastblp.models.fitted import Fitted
+
+
+class SurveyMethods(Fitted):
+    pass

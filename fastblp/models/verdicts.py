@@ -1,0 +1,99 @@
+"""What a reader must be told about a fit's economics."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from fastblp._errors import EconomyWarning, IdentificationWarning, listing
+from fastblp._types import Flags, Floats
+from fastblp.data.products import Products
+from fastblp.economy.state import State
+from fastblp.kernels import _engine as engine
+from fastblp.models.problem import BLPProblem
+
+Verdict = tuple[str, type[Warning]]
+
+# Staiger and Stock's rule of thumb.
+_WEAK = 10
+# The mean price coefficient is measured on this many markets, evenly spaced.
+_MARKETS = 20
+
+
+def verdicts(problem: BLPProblem, state: State, free: Flags) -> Iterator[Verdict]:
+    specification = problem.specification
+    estimated = [entry for entry, is_free in zip(specification.parameters.entries, free, strict=True) if is_free]
+    if any("price" in entry.subject or entry.family not in ("beta", "gamma") for entry in estimated):
+        weak = {name: value for name, value in specification.demand_equation.strength.items() if value < _WEAK}
+        if weak:
+            yield (
+                f"The instruments are weak: the first-stage F is {listing(f'{value:.2g} for {name}' for name, value in weak.items())}, "
+                f"below {_WEAK}. Estimates may be biased and their standard errors too small. Add cost shifters.",
+                IdentificationWarning,
+            )
+    for message in [*_rising_demand(problem, state), *_negative_amounts(state), *_nest_order(state)]:
+        yield message, EconomyWarning
+
+
+def _whose(products: Products, groups: Flags) -> str:
+    return "" if products.groups is None else f" for groups {products.name_groups(groups)}"
+
+
+def mean_slopes(state: State) -> Floats:
+    """Each group's mean derivative of utility in price."""
+    cells, agents = state.products.cells, state.structure.agents
+    markets = np.arange(0, cells.markets, 1 + cells.markets // _MARKETS)
+    found = engine.describe(
+        state.structure,
+        state.coefficients,
+        state.net_delta,
+        outputs=["agents"],
+        markets=markets,
+        n_threads=state.n_threads,
+    )
+    assert found.agent_offsets is not None and found.agent_slopes is not None
+    weights = agents.weights if state.coefficients.weights is None else state.coefficients.weights
+    sums = np.zeros((2, state.products.group_count))
+    for cell in np.flatnonzero(found.agent_offsets >= 0):
+        own = weights[agents.agent_starts[cell] :][: agents.agent_counts[cell]]
+        sums[:, cells.groups[cell]] += own @ found.agent_slopes[found.agent_offsets[cell] :][: len(own)], own.sum()
+    return np.divide(sums[0], sums[1], out=np.full(len(sums[0]), np.nan), where=sums[1] > 0)
+
+
+def _rising_demand(problem: BLPProblem, state: State) -> Iterator[str]:
+    if state.prices is None:
+        return
+    positions, groups = problem.specification.mean_price_coefficients, state.products.group_count
+    if positions:
+        rising = np.broadcast_to(state.values[positions] >= np.minimum(problem.upper[positions], 0), groups)
+    else:
+        rising = mean_slopes(state) >= 0
+    if rising.any():
+        yield (
+            f"The data want a price coefficient that is not negative{_whose(state.products, rising)}: demand does not "
+            "fall with price, so markups, costs, discounts and welfare mean nothing. The usual cause is weak or "
+            "invalid instruments, or omitted quality: try cost shifters, or absorb product effects."
+        )
+
+
+def _negative_amounts(state: State) -> Iterator[str]:
+    products = state.products
+    for name, amounts in (("prices", state.prices if state.rule else None), ("costs", state.costs)):
+        if amounts is not None and (negative := amounts < 0).any():
+            groups = np.bincount(products.row_groups, negative, products.group_count) > 0
+            weight = products.sales(state.shares) @ negative / products.sales(state.shares).sum()
+            yield (
+                f"The estimates imply negative {name}{_whose(products, groups)}, in {negative.sum():,} of "
+                f"{len(negative):,} rows ({weight:.1%} of sales). Demand is too flat for the assumed conduct to explain "
+                "the observed prices, so do not rely on markups, discounts or counterfactuals."
+            )
+
+
+def _nest_order(state: State) -> Iterator[str]:
+    nesting, groups = state.demand.nesting, state.products.row_groups
+    if nesting is not None and len(nesting.columns) == 2:
+        outer, inner = (state.values[nesting.positions[groups, kinds]] for kinds in nesting.kinds(state.products))
+        if (inner < outer).any():
+            yield (
+                f"The rho of the inner nests ({nesting.columns[1]}) is below that of the outer ones, which utility "
+                "maximization does not allow. Try the nests in the other order."
+            )

@@ -1,0 +1,77 @@
+"""The flat list of a model's parameters, and which of them groups have in common."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from fastblp._errors import SpecificationError, listing, suggestion
+from fastblp._names import compact
+from fastblp._types import Integers
+
+FAMILIES = ("beta", "sigma", "pi", "location", "rho", "theta", "point", "mass")
+#: In place of a parameter's position: it is normalised to zero.
+ZERO = -1
+
+
+@dataclass(frozen=True)
+class Parameter:
+    """``scale`` is a change that matters, in the parameter's own units. ``group`` is a position, or None for all."""
+
+    name: str
+    family: str
+    subject: str
+    group: int | None
+    scale: float
+    start: float = 0.0
+    lower: float = -math.inf
+    upper: float = math.inf
+
+
+class Parameters:
+    def __init__(self, groups: pd.Index | None, shared: str | Sequence[str] | None) -> None:
+        self.groups = groups
+        self.entries: list[Parameter] = []
+        written = [shared] if isinstance(shared, str) else list(shared or ())
+        self._shared = {compact(name): name for name in written}
+        self._known = list(FAMILIES)
+
+    def __len__(self) -> int:
+        return len(self.entries)
+
+    @property
+    def names(self) -> list[str]:
+        return [entry.name for entry in self.entries]
+
+    def is_shared(self, family: str, subject: str) -> bool:
+        return self.groups is None or family in self._shared or compact(f"{family}[{subject}]") in self._shared
+
+    def add(self, family: str, subject: str, scale: float, **details: float) -> int:
+        """Add one parameter for all groups, and return its position."""
+        self.entries.append(Parameter(f"{family}[{subject}]", family, subject, None, scale, **details))
+        return len(self.entries) - 1
+
+    def add_by_group(
+        self, family: str, subject: str, scale: float, *, skip_first: bool = False, **details: float
+    ) -> Integers:
+        """Add a parameter for each group unless it is shared, and return each group's position."""
+        self._known.append(f"{family}[{subject}]")
+        if self.groups is None or self.is_shared(family, subject):
+            return np.full(1 if self.groups is None else len(self.groups), self.add(family, subject, scale, **details))
+        positions = np.full(len(self.groups), ZERO)
+        for group in range(int(skip_first), len(self.groups)):
+            positions[group] = len(self.entries)
+            name = f"{family}[{subject} | {self.groups[group]}]"
+            self.entries.append(Parameter(name, family, subject, group, scale, **details))
+        return positions
+
+    def check_shared(self) -> None:
+        known = set(map(compact, self._known))
+        for key, name in self._shared.items():
+            if key not in known:
+                raise SpecificationError(
+                    f"shared names {name!r}, which is neither a family nor a parameter.{suggestion(name, self._known)} "
+                    f"It takes {listing(self._known, 20)}."
+                )
