@@ -20,6 +20,7 @@ from fastblp.models.average_price_results import AveragePriceResults, Regression
 from fastblp.models.blp import BLP
 from fastblp.models.discrimination import DiscriminationBLP
 from fastblp.models.estimator import Evaluation
+from fastblp.models.product_line import ProductLine
 from fastblp.models.results import BLPResults
 from fastblp.models.supply import Supply
 from fastblp.report.table import table
@@ -47,6 +48,7 @@ __all__ = [
     "IdentificationWarning",
     "Integration",
     "MonteCarlo",
+    "ProductLine",
     "QualityAdjustment",
     "RegressionResults",
     "SimulatedSeller",
