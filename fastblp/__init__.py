@@ -15,6 +15,7 @@ from fastblp.averages.simulation import SimulatedSeller, simulate_seller
 from fastblp.economy.designs import simulate_discrimination
 from fastblp.economy.economy import Economy
 from fastblp.economy.simulation import Simulation, simulate
+from fastblp.lines.simulation import LineSimulation, simulate_product_lines
 from fastblp.models.average_price import AveragePriceCorrection
 from fastblp.models.average_price_results import AveragePriceResults, RegressionResults
 from fastblp.models.blp import BLP
@@ -47,6 +48,7 @@ __all__ = [
     "Halton",
     "IdentificationWarning",
     "Integration",
+    "LineSimulation",
     "MonteCarlo",
     "ProductLine",
     "QualityAdjustment",
@@ -63,6 +65,7 @@ __all__ = [
     "kernels",
     "simulate",
     "simulate_discrimination",
+    "simulate_product_lines",
     "simulate_seller",
     "table",
 ]
