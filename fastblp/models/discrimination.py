@@ -9,15 +9,16 @@ from fastblp.economy.conduct import Conduct
 from fastblp.economy.observed import Observed, check_observed
 from fastblp.economy.state import Pricing
 from fastblp.kernels._structure import Distribution
-from fastblp.models.estimator import Estimator
+from fastblp.models.flexible import TasteEstimator
 from fastblp.models.supply import Supply
 from fastblp.tastes.demand import Formula
+from fastblp.tastes.flexible import Tastes
 from fastblp.tastes.integration import Integration
 
 Solver = Literal["joint", "nested"]
 
 
-class DiscriminationBLP(Estimator):
+class DiscriminationBLP(TasteEstimator):
     """Demand where firms set a price for each group of consumers, and only one price for each product is seen.
 
     Each group's price is recovered from the firms' first-order conditions, as in D'Haultfoeuille, Durrmeyer and
@@ -45,8 +46,8 @@ class DiscriminationBLP(Estimator):
         Shifters of a product's cost that differ between groups. Their coefficients are ``lambda[term]``.
     zero_sales : {"raise", "correct"}
         ``"correct"`` takes every share as (sales + 0.5) / potential buyers, and needs ``market_sizes``.
-    tastes : dict, optional
-        Flexible distributions, as in `FlexibleBLP`.
+    tastes, grid_size, estimate_weights : optional
+        Flexible distributions, as in `FlexibleBLP`. Each group has its own unless ``"theta"`` is in ``shared``.
     """
 
     _name = "DiscriminationBLP"
@@ -67,7 +68,9 @@ class DiscriminationBLP(Estimator):
         rho_by_nest: bool = False,
         correlated: bool = False,
         distributions: Mapping[str, Distribution] | None = None,
-        tastes: Any = None,
+        tastes: Tastes | None = None,
+        grid_size: int | None = None,
+        estimate_weights: Formula | None = None,
         supply: Supply | None = None,
         conduct: Conduct = "bertrand",
         micro: Sequence[Any] | None = None,

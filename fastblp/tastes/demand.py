@@ -17,11 +17,13 @@ from fastblp.data.products import Products
 from fastblp.data.tables import Table
 from fastblp.kernels._structure import LOCATION, MEAN, Agents, Coefficients, Distribution, Firms, Structure
 from fastblp.tastes.characteristics import Characteristic, Evaluation, Formulas, Pairing, split_terms
+from fastblp.tastes.flexible import FlexibleGrid, grid_of_tastes
 from fastblp.tastes.grid import Grid
 from fastblp.tastes.integration import Integration
 from fastblp.tastes.nesting import Nesting
 from fastblp.tastes.parameters import Parameters
 from fastblp.tastes.population import populate
+from fastblp.tastes.tilt import Tilt
 from fastblp.tastes.wiring import Link, Wiring
 
 Formula = str | Sequence[str]
@@ -45,6 +47,17 @@ class Utility:
     grid: Grid | None = None
     #: Only total shares are seen, so a market's groups have one xi.
     latent: bool = False
+    tastes: Any = None
+    grid_size: int | None = None
+    estimate_weights: Formula | None = None
+
+    def __post_init__(self) -> None:
+        if self.tastes is not None:
+            if self.grid is not None and any(family == "mass" for family, _ in self.grid.parameters):
+                raise SpecificationError("A model takes discrete types= or flexible tastes=, not both.")
+            object.__setattr__(self, "grid", grid_of_tastes(self.tastes, self.correlated, self.grid_size))
+        elif self.grid is None and self.estimate_weights is not None:  # weights move only where there is a grid
+            object.__setattr__(self, "grid", Grid([], np.zeros(1), np.zeros((0, 1)), []))
 
 
 def spread(values: Floats) -> float:
@@ -93,8 +106,13 @@ class Demand:
         self._read_distributions([*self.random, *keys.values()])
         self.linear, self.random = ([self._known[compact(c.name)] for c in part] for part in (self.linear, self.random))
         self.population = populate(products, self.agents, rule, len(self.random))
+        self.tilt = None
+        if utility.estimate_weights is not None:
+            self.tilt = Tilt(utility.estimate_weights, self.agents, self.population)
+            self.agent_variables |= self.tilt.variables
         if utility.grid is not None:
-            by_group = not all(self.parameters.is_shared(*name) for name in utility.grid.parameters)
+            tilted = [("mass", name) for name in self.tilt.names] if self.tilt else []
+            by_group = not all(self.parameters.is_shared(*name) for name in [*utility.grid.parameters, *tilted])
             self._copies = products.group_count if by_group else 1
             self.population = self.population.crossed(len(utility.grid.log_base), self._copies)
         self.incomes = None if self._formulas.income is None else self.agent_numbers(self._formulas.income)
@@ -240,11 +258,16 @@ class Demand:
     def _add_grid(self) -> None:
         grid = self.utility.grid
         self.grid_positions = np.zeros((0, self.products.group_count), dtype=np.int64)
+        #: What the grid's terms multiply.
+        self.grid_characteristics: list[Characteristic] = []
         if grid is None:
             return
         repeats = len(self.population.weights) // len(grid.log_base)
         for term in grid.terms:
             characteristic = self._characteristic(term.characteristic, "tastes")
+            if isinstance(grid, FlexibleGrid):
+                self._check_whole(characteristic)
+            self.grid_characteristics.append(characteristic)
             feature = self._add_feature(np.tile(term.values, repeats))
             if term.parameter is None:
                 self.links.append(Link(characteristic, feature, None))
@@ -253,7 +276,36 @@ class Demand:
         starts = grid.starts or [0.0] * len(grid.parameters)
         pairs = zip(grid.parameters, starts, strict=True)
         positions = [self.parameters.add_by_group(*name, 1.0, start=start) for name, start in pairs]
+        if self.tilt is not None:
+            rows = zip(self.tilt.names, self.tilt.basis, strict=True)
+            positions += [self.parameters.add_by_group("mass", name, 0.5 / spread(row)) for name, row in rows]
         self.grid_positions = np.array(positions, dtype=np.int64).reshape(-1, self.products.group_count)
+
+    def _check_whole(self, characteristic: Characteristic) -> None:
+        """A flexible taste is the whole coefficient, so nothing else may give it a mean or a spread."""
+        name, role = characteristic.name, self.products.table.role
+
+        def among(others: Sequence[Characteristic]) -> bool:
+            parts = [sorted(map(role, compact(term.name).split(":"))) for term in (characteristic, *others)]
+            return parts[0] in parts[1:]
+
+        if among(self.grid_characteristics):
+            raise SpecificationError(f"tastes names {name} twice.")
+        if among(self.linear):
+            remedy = "Begin linear with '0 +'" if name == "Intercept" else "Take it out of linear"
+            keep = (
+                "" if "prices" in characteristic.variables else " To keep it as an instrument, list it in instruments."
+            )
+            raise SpecificationError(
+                f"{name} is in both linear and tastes, but a flexible taste is the whole coefficient, mean included. "
+                f"{remedy}, and let the support cover the coefficient's values.{keep}"
+            )
+        if among(self.random) or characteristic.distribution != "normal":
+            other = "random" if among(self.random) else "distributions"
+            raise SpecificationError(
+                f"{name} is in both {other} and tastes, but its coefficient can have only one distribution. "
+                "Keep it in one of them."
+            )
 
     def _gather_features(self) -> None:
         nodes = self.population.nodes
@@ -331,21 +383,24 @@ class Demand:
 
     def coefficients(self, values: Floats, variable: str | None) -> Coefficients:
         rhos = None if self.nesting is None else values[self.nesting.positions]
-        weights = None if self.utility.grid is None else self.grid_weights(values)[0]
+        weights = None if self.utility.grid is None else self.grid_weights(values, moving=False)[0]
         return Coefficients(self.wiring(variable).term_values(values), rhos, weights)
 
-    def grid_weights(self, values: Floats) -> tuple[Floats, dict[int, Floats]]:
-        """The agents' weights, and their derivatives by the position of the parameter."""
+    def grid_weights(self, values: Floats, *, moving: bool = True) -> tuple[Floats, dict[int, Floats]]:
+        """The agents' weights and, if ``moving``, their derivatives by the position of the parameter."""
         grid = self.utility.grid
         assert grid is not None
-        base = self.population.weights.reshape(self._copies, -1, len(grid.log_base))
-        weights = np.empty_like(base)
-        moves = {position: np.zeros_like(base) for position in set(self.grid_positions.ravel().tolist())}
-        for group in range(self._copies):
-            levels, slopes = grid.weights(values[self.grid_positions[:, group]])
-            weights[group] = base[group] * levels
-            for position, slope in zip(self.grid_positions[:, group].tolist(), slopes, strict=True):
-                moves[position][group] = base[group] * slope
+        shape, count = (self._copies, -1, len(grid.log_base)), len(grid.parameters)
+        given = self.population.weights.reshape(shape)[0, :, 0]
+        weights = np.empty_like(self.population.weights).reshape(shape)
+        moves = {position: np.zeros_like(weights) for position in set(self.grid_positions.ravel().tolist()) if moving}
+        for group, positions in enumerate(self.grid_positions.T.tolist()[: self._copies]):
+            levels, slopes = grid.weights(values[positions[:count]])
+            base, tilts = (given, ()) if self.tilt is None else self.tilt.weights(values[positions[count:]])
+            np.outer(base, levels, out=weights[group])
+            factors = [(base, slope) for slope in slopes] + [(tilt, levels) for tilt in tilts]
+            for position, pair in zip(positions, factors, strict=True) if moving else ():
+                np.outer(*pair, out=moves[position][group])
         return weights.ravel(), {position: move.ravel() for position, move in moves.items()}
 
     def linear_utility(self, values: Floats, evaluation: Evaluation, chosen: Flags) -> Floats:

@@ -1,0 +1,123 @@
+"""The estimator of Kandelhardt, which finds the shape of the distribution of tastes."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+from fastblp.data.tables import Table
+from fastblp.economy.conduct import Conduct
+from fastblp.gmm.fit import Fit
+from fastblp.kernels._structure import Distribution
+from fastblp.models.estimator import Estimator
+from fastblp.models.normal_fit import Normal, fit_normal, with_supports
+from fastblp.models.problem import BLPProblem, BLPTrial
+from fastblp.models.supply import Supply
+from fastblp.models.taste_verdicts import taste_verdicts
+from fastblp.tastes.demand import Formula
+from fastblp.tastes.flexible import FlexibleGrid, NormalTastes, Tastes, read_tastes
+from fastblp.tastes.integration import Integration
+
+
+class TasteEstimator(Estimator):
+    """An estimator that takes ``tastes=``."""
+
+    _normals: list[Normal] | None = None
+
+    def _build(self, arguments: dict[str, Any], table: Table | None = None, **more: Any) -> None:
+        arguments = {name: value for name, value in arguments.items() if name not in ("self", "__class__")}
+        tastes = arguments["tastes"]
+        if tastes is not None and not isinstance(tastes, NormalTastes):
+            shapes = read_tastes(tastes).shapes
+            arguments["tastes"] = dict(tastes)
+            if any(shape.support is None for shape in shapes):
+                # A stand-in support brings out the model's own errors, before those of its normal counterpart.
+                stand_ins = {
+                    key: replace(shape, support=(-2, -1))
+                    for key, shape in tastes.items()
+                    if isinstance(key, str) and shape.support is None
+                }
+                with warnings.catch_warnings(action="ignore"):
+                    super()._build(arguments | {"tastes": {**tastes, **stand_ins}}, table, **more)
+                self._normals = fit_normal(type(self), arguments)
+                arguments["tastes"] = with_supports(tastes, self._normals)
+        super()._build(arguments, table, **more)
+        if isinstance(grid := self._specification.utility.grid, FlexibleGrid):
+            pairs = zip(grid.density.terms, grid.density.shapes, strict=True)
+            self._specification.notes += [f"The taste for {term} is {shape!r}." for term, shape in pairs]
+
+    def _normal_fit(self) -> list[Normal]:
+        if self._normals is None:
+            self._normals = fit_normal(type(self), self._arguments)
+        return self._normals
+
+    def _title(self) -> str:
+        title = super()._title()
+        if not isinstance(self._specification.utility.grid, FlexibleGrid):
+            return title
+        return title.replace("Random-coefficients", "Flexible random-coefficients")
+
+    def _verdicts(self, problem: BLPProblem, fit: Fit) -> list[tuple[str, type[Warning]]]:
+        found = super()._verdicts(problem, fit)
+        if isinstance(self._specification.utility.grid, FlexibleGrid):
+            assert isinstance(fit.trial, BLPTrial)
+            found += taste_verdicts(fit.trial.state(fit.values), fit.free)
+        return found
+
+
+class FlexibleBLP(TasteEstimator):
+    """Demand, and optionally supply, with the distribution of some tastes estimated on a grid.
+
+    The grid's points are fixed, and the parameters ``theta`` set their weights, as in Kandelhardt, "Flexible
+    Estimation of Random Coefficient Logit Models of Differentiated Product Demand". ``results.tastes`` describes the
+    distribution. Arguments that are not listed here are those of `BLP`.
+
+    Parameters
+    ----------
+    tastes : dict
+        For a term, a `Polynomial`, `Steps` or `Spline`. The taste is the whole coefficient, so the term is in neither
+        ``linear`` nor ``random``; ``interactions`` may shift it. Without a support, the constructor fits a normal
+        coefficient and takes its mean plus and minus three standard deviations, kept below zero for prices.
+
+        For a pair of terms, ``Polynomial(order)`` adds the products of their powers up to that total order, with
+        parameters ``theta[term, power, other, power]``.
+    correlated : bool
+        Also gives each pair of flexible tastes the cross term of order 2. They stay independent of the normal ones.
+    grid_size : int, optional
+        The most points in the joint grid of several tastes, by default 2,500. A larger one is sampled evenly.
+    estimate_weights : formula, optional
+        Demographics whose distribution is estimated. Each agent's weight is multiplied by ``exp(mass[term] * term)``,
+        and each market keeps its total. ``"C(size)"`` frees the weight of every value of ``size``.
+    """
+
+    _name = "FlexibleBLP"
+
+    def __init__(
+        self,
+        products: Any,
+        *,
+        linear: Formula,
+        tastes: Tastes,
+        random: Formula | None = None,
+        interactions: Mapping[str, Formula] | None = None,
+        absorb: Formula | None = None,
+        agents: Any = None,
+        integration: Integration | None = None,
+        instruments: Formula | None = None,
+        endogenous: Sequence[str] | None = None,
+        nests: Formula | None = None,
+        rho_by_nest: bool = False,
+        correlated: bool = False,
+        distributions: Mapping[str, Distribution] | None = None,
+        grid_size: int | None = None,
+        estimate_weights: Formula | None = None,
+        supply: Supply | None = None,
+        conduct: Conduct = "bertrand",
+        micro: Sequence[Any] | None = None,
+        autocorrelation: Any = None,
+        columns: Mapping[str, Any] | None = None,
+        n_threads: int | None = None,
+    ) -> None:
+        if tastes is None:
+            read_tastes(tastes)  # explains what is needed
+        self._build(locals())
