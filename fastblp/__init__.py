@@ -27,6 +27,7 @@ from fastblp.models.supply import Supply
 from fastblp.report.table import table
 from fastblp.tastes.grid import Types
 from fastblp.tastes.integration import MLHS, GaussHermite, Halton, Integration, MonteCarlo, Sobol, SparseGrid
+from fastblp.tastes.shapes import Polynomial, Spline, Steps
 
 __version__ = "0.1.0"
 
@@ -50,6 +51,7 @@ __all__ = [
     "Integration",
     "LineSimulation",
     "MonteCarlo",
+    "Polynomial",
     "ProductLine",
     "QualityAdjustment",
     "RegressionResults",
@@ -58,6 +60,8 @@ __all__ = [
     "Sobol",
     "SparseGrid",
     "SpecificationError",
+    "Spline",
+    "Steps",
     "Supply",
     "Types",
     "datasets",
