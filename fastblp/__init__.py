@@ -21,6 +21,7 @@ from fastblp.models.average_price_results import AveragePriceResults, Regression
 from fastblp.models.blp import BLP
 from fastblp.models.discrimination import DiscriminationBLP
 from fastblp.models.estimator import Evaluation
+from fastblp.models.flexible import FlexibleBLP
 from fastblp.models.product_line import ProductLine
 from fastblp.models.results import BLPResults
 from fastblp.models.supply import Supply
@@ -45,6 +46,7 @@ __all__ = [
     "Economy",
     "EconomyWarning",
     "Evaluation",
+    "FlexibleBLP",
     "GaussHermite",
     "Halton",
     "IdentificationWarning",
