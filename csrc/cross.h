@@ -9,13 +9,15 @@ typedef struct {
 /* Vectors taken together share each read of the tile. */
 #define TOGETHER (PIECES <= 2 ? 4 : 2)
 
-INLINE void cross_vectors(const fb_cell *cell, const fb_partition *partition, const tile_view *tile, const lane *left,
-                          const int count, const double *boosted, lane *sums, vec *totals) {
+/* For each vector, mix_sums of P_j x its values, which carry the boosts. Each has room for twice the segments. */
+INLINE void mix_vectors(const fb_cell *cell, const fb_partition *partition, const tile_view *tile, const int count,
+                        const double *boosted, lane *sums) {
     const int64_t room = 2 * partition->segments, stride = cell->stride;
     const lane *rows = tile->exponentials;
     lane held[TOGETHER];
-    for (int v = 0; v < count; v++)
-        for (int64_t s = 0; s < partition->segments; s++) sums[v * room + s] = splat(0);
+    for (int64_t s = 0; s < partition->segments; s++) {
+        UNROLLED for (int v = 0; v < count; v++) sums[v * room + s] = splat(0);
+    }
     for (int64_t run = 0; run < partition->runs; run++) {
         UNROLLED for (int v = 0; v < count; v++) held[v] = splat(0);
         for (int64_t j = partition->bounds[run], end = partition->bounds[run + 1]; j < end; j++) {
@@ -28,6 +30,14 @@ INLINE void cross_vectors(const fb_cell *cell, const fb_partition *partition, co
         }
     }
     for (int v = 0; v < count; v++) mix_sums(partition, tile->mix, sums + v * room);
+}
+
+INLINE void cross_vectors(const fb_cell *cell, const fb_partition *partition, const tile_view *tile, const lane *left,
+                          const int count, const double *boosted, lane *sums, vec *totals) {
+    const int64_t room = 2 * partition->segments, stride = cell->stride;
+    const lane *rows = tile->exponentials;
+    lane held[TOGETHER];
+    mix_vectors(cell, partition, tile, count, boosted, sums);
     const double *next = (const double *)(rows + (tile->first + FB_LANE < cell->agents ? cell->products : 0));
     for (int64_t run = 0; run < partition->runs; run++) {
         const lane weights = mul(tile->weights, tile->scale[partition->leaves[run]]);
@@ -115,10 +125,18 @@ static void multiply_packed(fb_worker *worker, const lane *left, const lane *rig
 #undef MULTIPLY_BLOCK
 }
 
+/* Agents are packed a few tiles at a time, so that a block of rows stays in the first cache. */
+INLINE int64_t packed_tiles(const fb_cell *cell) { return cell->tiles < 20 ? cell->tiles : 13; }
+INLINE int64_t packed_height(int64_t count) { return (count + BLOCK_ROWS - 1) / BLOCK_ROWS * BLOCK_ROWS; }
+
+static void mirror(int64_t count, double *matrix) {
+    const int64_t stride = fb_padded(count);
+    for (int64_t r = 0; r < count; r++)
+        for (int64_t k = 0; k < r; k++) matrix[k * stride + r] = matrix[r * stride + k];
+}
+
 static void cross_matrix(const fb_cell *cell, int64_t nest, int sloped, int64_t count, const int64_t *rows, double *out) {
-    /* Agents are packed a few tiles at a time, so that a block of rows stays in the first cache. */
-    const int64_t most = cell->tiles < 20 ? cell->tiles : 13, stride = fb_padded(count);
-    const int64_t height = (count + BLOCK_ROWS - 1) / BLOCK_ROWS * BLOCK_ROWS;
+    const int64_t most = packed_tiles(cell), stride = fb_padded(count), height = packed_height(count);
     const int symmetric = !sloped || cell->slope_column >= 0;
     const fb_partition *nests = &cell->by_nest;
     const fb_mark mark = fb_set_mark(cell->worker);
@@ -145,7 +163,49 @@ static void cross_matrix(const fb_cell *cell, int64_t nest, int sloped, int64_t 
         }
         multiply_packed(cell->worker, left, right, tiles, count, symmetric, out);
     }
-    for (int64_t r = 0; symmetric && r < count; r++)
-        for (int64_t k = 0; k < r; k++) out[k * stride + r] = out[r * stride + k];
+    if (symmetric) mirror(count, out);
+    fb_release(cell->worker, mark);
+}
+
+static void price_sums(const fb_cell *cell, const double *margins, double *out) {
+    const int64_t count = cell->products, most = packed_tiles(cell), size = cell->stride * cell->stride;
+    const int64_t height = packed_height(count), room = height * most;
+    const fb_partition *firms = &cell->by_firm;
+    const fb_mark mark = fb_set_mark(cell->worker);
+    const double *boosted = boosted_copy(cell, 1, margins);
+    lane *chances = (lane *)fb_doubles(cell->worker, (4 * room + 2 * count + 2 * firms->segments) * FB_LANE);
+    lane *sloped = chances + room, *weighted = sloped + room, *losses = weighted + room;
+    lane *slopes = losses + room, *curvatures = slopes + count, *sums = curvatures + count;
+    vec *own = (vec *)fb_zeros(cell->worker, cell->stride * WIDTH);
+    memset(out, 0, (size_t)(4 * size) * sizeof(double));
+    for (int64_t begin = 0; begin < cell->tiles; begin += most) {
+        const int64_t tiles = cell->tiles - begin < most ? cell->tiles - begin : most;
+        for (int64_t t = 0; t < tiles; t++) {
+            const tile_view tile = view_tile(cell, begin + t);
+            const int64_t step = price_slopes(cell, 1, tile.first, slopes), bend = price_slopes(cell, 2, tile.first, curvatures);
+            weigh_segments(firms, &tile, boosted, sums);
+            mix_sums(firms, tile.mix, sums);
+            for (int64_t run = 0; run < firms->runs; run++) {
+                const lane firm = sums[firms->of_run[run]];
+                for (int64_t j = firms->bounds[run], end = firms->bounds[run + 1]; j < end; j++) {
+                    const lane chance = mul(times(cell->boosts[j], tile.exponentials[j]), tile.scale[0]);
+                    const lane slope = slopes[j * step], moved = mul(chance, slope), gain = sub(splat(margins[j]), firm);
+                    chances[j * tiles + t] = chance;
+                    sloped[j * tiles + t] = moved;
+                    weighted[j * tiles + t] = mul(tile.weights, moved);
+                    losses[j * tiles + t] = mul(mul(tile.weights, moved), sub(gain, firm));
+                    tally(own + j, mul(tile.weights, gain), plus_product(mul(moved, slope), chance, curvatures[j * bend]));
+                }
+            }
+        }
+        for (int k = 0; k < 4; k++) clear(chances + k * room + count * tiles, (height - count) * tiles);
+        multiply_packed(cell->worker, chances, weighted, tiles, count, cell->slope_column >= 0, out);
+        multiply_packed(cell->worker, sloped, weighted, tiles, count, 1, out + size);
+        multiply_packed(cell->worker, chances, losses, tiles, count, 0, out + 2 * size);
+        multiply_packed(cell->worker, sloped, losses, tiles, count, 0, out + 3 * size);
+    }
+    if (cell->slope_column >= 0) mirror(count, out);
+    mirror(count, out + size);
+    for (int64_t j = 0; j < cell->stride; j += WIDTH) v_store(out + 4 * size + j, v_sums(own + j));
     fb_release(cell->worker, mark);
 }

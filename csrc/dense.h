@@ -8,29 +8,54 @@ static void swap(double *a, double *b, int64_t count) {
     }
 }
 
+#define PANEL 4
+
+/* Eliminate within columns [first, first + width), which are worked on in `lower`. Returns 0 if they are singular. */
+static int factor_panel(int64_t size, int64_t first, int width, double *matrix, double *lower, int64_t *pivots) {
+    const int64_t stride = fb_padded(size);
+    for (int64_t r = first; r < size; r++) memcpy(lower + r * stride + first, matrix + r * stride + first, PANEL * sizeof(double));
+    for (int64_t k = first; k < first + width; k++) {
+        double *row = lower + k * stride, top = fabs(row[k]);
+        pivots[k] = k;
+        for (int64_t r = k + 1; r < size; r++)
+            if (fabs(lower[r * stride + k]) > 2 * top) top = fabs(lower[(pivots[k] = r) * stride + k]);
+        if (!(top > 0 && top < INFINITY)) return 0;
+        if (pivots[k] != k) {
+            swap(matrix + k * stride, matrix + pivots[k] * stride, stride);
+            swap(row, lower + pivots[k] * stride, first + PANEL);
+        }
+        const double inverse = row[k] = 1 / row[k];
+        const int later = (int)(first + PANEL - k - 1);
+        for (double *target = row + stride + k; target < lower + size * stride; target += stride) {
+            const double multiplier = target[0] *= inverse;
+            if (later > 0) target[1] -= multiplier * row[k + 1];
+            if (later > 1) target[2] -= multiplier * row[k + 2];
+            if (later > 2) target[3] -= multiplier * row[k + 3];
+        }
+    }
+    return 1;
+}
+
 /* Rows are updated in whole lanes, which leaves rounding noise below the diagonal: hence the separate `lower`. */
 static int factor(fb_worker *worker, int64_t size, double *matrix, double *lower, int64_t *pivots) {
     const int64_t stride = fb_padded(size);
-    for (int64_t k = 0; k < size; k++) {
-        const int64_t begin = k / FB_LANE * FB_LANE;
-        double *row = matrix + k * stride, top = fabs(row[k]);
-        pivots[k] = k;
-        for (int64_t r = k + 1; r < size; r++) {
-            lower[r * stride + k] = matrix[r * stride + k];
-            if (fabs(matrix[r * stride + k]) > 2 * top) top = fabs(matrix[(pivots[k] = r) * stride + k]);
-        }
-        if (!(top > 0 && top < INFINITY)) return 0;
-        if (pivots[k] != k) {
-            lower[k * stride + k] = row[k];
-            swap(row, matrix + pivots[k] * stride, stride);
-            swap(lower + k * stride, lower + pivots[k] * stride, k + 1);
-        }
-        const double inverse = lower[k * stride + k] = 1 / row[k];
-        for (int64_t r = k + 1; r < size; r++) {
-            const lane multiplier = splat(lower[r * stride + k] *= inverse);
-            double *target = matrix + r * stride;
-            for (int64_t c = begin; c < stride; c += FB_LANE)
-                store(target + c, minus_product(load(target + c), multiplier, load(row + c)));
+    for (int64_t first = 0; first < size; first += PANEL) {
+        const int width = size - first < PANEL ? (int)(size - first) : PANEL;
+        if (!factor_panel(size, first, width, matrix, lower, pivots)) return 0;
+        for (int64_t c = first / FB_LANE * FB_LANE; c < stride; c += FB_LANE) {
+            lane rows[PANEL] = {splat(0)};
+            UNROLLED for (int k = 0; k < PANEL; k++) {
+                if (k >= width) break;
+                rows[k] = load(matrix + (first + k) * stride + c);
+                UNROLLED for (int e = 0; e < k; e++)
+                    rows[k] = minus_product(rows[k], splat(lower[(first + k) * stride + first + e]), rows[e]);
+                store(matrix + (first + k) * stride + c, rows[k]);
+            }
+            for (int64_t r = first + PANEL; r < size && c + FB_LANE > first + PANEL; r++) {
+                lane row = load(matrix + r * stride + c);
+                UNROLLED for (int k = 0; k < PANEL; k++) row = minus_product(row, splat(lower[r * stride + first + k]), rows[k]);
+                store(matrix + r * stride + c, row);
+            }
         }
         if (size > 64) fb_spend(worker, size * size);
     }
@@ -45,6 +70,21 @@ static void substitute(int64_t size, const double *upper, const double *lower, c
     for (int64_t k = 1; k < size; k++) x[k] = sub(x[k], weigh(x, lower + k * stride, 0, k));
     for (int64_t k = size - 1; k >= 0; k--)
         x[k] = times(lower[k * stride + k], sub(x[k], weigh(x, upper + k * stride, k + 1, size)));
+}
+
+static void multiply(int64_t count, int64_t size, const double *vectors, const double *matrix, double *out) {
+    const int64_t stride = fb_padded(size);
+    for (int64_t row = 0; row < count * stride; row += stride)
+        for (int64_t c = 0; c < stride; c += FB_LANE) {
+            lane even = load(out + row + c), odd = splat(0);
+            int64_t k = 0;
+            for (; k + 2 <= size; k += 2) {
+                even = plus_product(even, splat(vectors[row + k]), load(matrix + k * stride + c));
+                odd = plus_product(odd, splat(vectors[row + k + 1]), load(matrix + (k + 1) * stride + c));
+            }
+            if (k < size) even = plus_product(even, splat(vectors[row + k]), load(matrix + k * stride + c));
+            store(out + row + c, add(even, odd));
+        }
 }
 
 /* The weights on past differences, newest first. Those that newer ones all but repeat get none. */

@@ -34,7 +34,17 @@ INLINE int64_t lay_out_work(const fb_cell *cell, int64_t traits, lane *memory, t
     return used;
 }
 
-static void sum_by_segment(const fb_partition *partition, const lane *by_run, lane *sums) {
+INLINE void sum_by_segment(const fb_partition *partition, const lane *by_run, lane *sums) {
+    if (partition->segments == 1) {
+        lane sum = by_run[0];
+        for (int64_t run = 1; run < partition->runs; run++) sum = add(sum, by_run[run]);
+        sums[0] = sum;
+        return;
+    }
+    if (partition->runs == partition->segments && partition->parents[0] < 0) {
+        for (int64_t run = 0; run < partition->runs; run++) sums[partition->of_run[run]] = by_run[run];
+        return;
+    }
     for (int64_t s = 0; s < partition->segments; s++) sums[s] = splat(0);
     for (int64_t run = 0; run < partition->runs; run++)
         sums[partition->of_run[run]] = add(sums[partition->of_run[run]], by_run[run]);
@@ -266,6 +276,7 @@ static void differentiate_tile(const fb_cell *cell, const void *request, int64_t
 }
 
 static void differentiate(const fb_cell *cell, int64_t count, const fb_direction *directions, const fb_derivatives *wanted) {
+    if (differentiate_in_tastes(cell, count, directions, wanted)) return;
     const fb_mark mark = fb_set_mark(cell->worker);
     const int64_t size = count * cell->stride, part_sums = wanted->parts ? (count + 1) * wanted->parts->count : 0;
     derivative_request request = {count, directions, wanted, fb_zeros(cell->worker, cell->stride),

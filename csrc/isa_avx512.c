@@ -9,6 +9,7 @@
 #pragma clang attribute push(__attribute__((target("avx512f,fma"))), apply_to = function)
 #elif defined(__GNUC__)
 #pragma GCC target("avx512f,fma")
+#pragma GCC optimize("schedule-insns", "sched-pressure") /* or it runs the vectors of a lane one after another */
 #endif
 
 #define TABLE fb_avx512

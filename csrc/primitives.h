@@ -107,6 +107,12 @@ typedef struct {
     void (*cross_product)(const fb_cell *, int by_firm, int64_t count, const double *vectors, double *out);
     /* One nest's cross part on the listed products, with price slopes on the left if asked: [count][padded count]. */
     void (*cross_matrix)(const fb_cell *, int64_t nest, int sloped, int64_t count, const int64_t *rows, double *out);
+    /* Without nests: the sums behind the derivatives of shares and conditions in delta and prices. With Q = P x slope,
+     * K the firm's sum of margin x P, and L = w Q (margin - 2 K), they are [k][j] matrices of the sums over agents of
+     * P_k w Q_j, Q_k w Q_j, P_k L_j and Q_k L_j, each [stride][stride]; then the conditions' own price effect by product. */
+    void (*price_sums)(const fb_cell *, const double *margins, double *out);
+    /* out += vectors x matrix, for `count` vectors and a matrix of [size][padded size]. */
+    void (*multiply)(int64_t count, int64_t size, const double *vectors, const double *matrix, double *out);
     void (*differentiate)(const fb_cell *, int64_t count, const fb_direction *, const fb_derivatives *);
     /* LU factors of [size][padded size] in place, with the multipliers in `lower`; returns 0 if it is singular. */
     int (*factor)(fb_worker *, int64_t size, double *matrix, double *lower, int64_t *pivots);

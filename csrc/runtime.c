@@ -55,6 +55,24 @@ static void drain(work_queue *queue, fb_worker *worker) {
     }
 }
 
+/* Scratch of moderate size outlives a call, since touching fresh pages can cost as much as the work done in them. */
+#define SPARES 64
+#define SPARE_BYTES ((size_t)16 << 20)
+
+static fb_chunk *exchange_spare(fb_chunk *chunks) {
+#if defined(__GNUC__) && !FB_SEPARATE_CHUNKS
+    static fb_chunk *spares[SPARES];
+    int slot = 0;
+#ifdef _OPENMP
+    slot = omp_get_thread_num() % SPARES;
+#endif
+    size_t bytes = 0;
+    for (fb_chunk *chunk = chunks; chunk; chunk = chunk->next) bytes += chunk->size;
+    if (bytes <= SPARE_BYTES) return __atomic_exchange_n(spares + slot, chunks, __ATOMIC_ACQ_REL);
+#endif
+    return chunks;
+}
+
 static void work(work_queue *queue, int inner_threads, int team, int (*interrupted)(void)) {
     fb_worker worker;
     memset(&worker, 0, sizeof worker);
@@ -63,8 +81,9 @@ static void work(work_queue *queue, int inner_threads, int team, int (*interrupt
     worker.interrupted = interrupted;
     worker.next_poll = seconds() + POLL_SECONDS;
     worker.outcome = &queue->outcome;
+    worker.first.next = exchange_spare(NULL);
     drain(queue, &worker);
-    fb_free_chunks(worker.first.next);
+    fb_free_chunks(exchange_spare(worker.first.next));
     if (team == 1) return;
 #pragma omp atomic
     queue->finished += 1;

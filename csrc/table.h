@@ -5,10 +5,11 @@
 
 #include "integrate.h"
 #include "cross.h"
+#include "taste_moves.h"
 #include "differentiate.h"
 #include "dense.h"
 
 const fb_primitives TABLE = {
-    TABLE_NAME, integrate,  inclusive_values, cross_product, cross_matrix, differentiate,
-    factor,     substitute, extrapolate,      exps,          logs,         largest,
+    TABLE_NAME,    integrate, inclusive_values, cross_product, cross_matrix, price_sums, multiply,
+    differentiate, factor,    substitute,       extrapolate,   exps,         logs,       largest,
 };

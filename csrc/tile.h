@@ -78,14 +78,18 @@ static int64_t price_slopes(const fb_cell *cell, int order, int64_t first, lane 
 INLINE lane weigh(const lane *rows, const double *values, int64_t begin, int64_t end) {
     lane a = splat(0), b = a, c = a, d = a;
     int64_t j = begin;
-    for (; PIECES <= 2 && j + 4 <= end; j += 4) {
+    if (PIECES > 2 || end - begin < 12) {
+        for (; j < end; j++) a = plus_product(a, rows[j], splat(values[j]));
+        return a;
+    }
+    for (; j + 4 <= end; j += 4) {
         a = plus_product(a, rows[j], splat(values[j]));
         b = plus_product(b, rows[j + 1], splat(values[j + 1]));
         c = plus_product(c, rows[j + 2], splat(values[j + 2]));
         d = plus_product(d, rows[j + 3], splat(values[j + 3]));
     }
     for (; j < end; j++) a = plus_product(a, rows[j], splat(values[j]));
-    return PIECES <= 2 ? add(add(a, b), add(c, d)) : a;
+    return add(add(a, b), add(c, d));
 }
 
 /* Turn sums by innermost segment into sums by every segment. */
@@ -95,7 +99,7 @@ static void sum_upwards(const fb_partition *partition, lane *sums) {
 }
 
 /* Turn sums by innermost segment into sum_n mix_n (the sum over n) along each path. `sums` has room for twice that. */
-static void mix_sums(const fb_partition *partition, const lane *mix, lane *sums) {
+static void mix_tree(const fb_partition *partition, const lane *mix, lane *sums) {
     const int64_t count = partition->segments;
     const lane *totals = sums;
     sum_upwards(partition, sums);
@@ -116,13 +120,20 @@ static void mix_sums(const fb_partition *partition, const lane *mix, lane *sums)
     }
 }
 
+/* Without nests or conduct each segment stands alone, and its mix is one. */
+INLINE void mix_sums(const fb_partition *partition, const lane *mix, lane *sums) {
+    if (partition->parents[0] >= 0 || partition->conduct) mix_tree(partition, mix, sums);
+}
+
 /* The sum over each innermost segment of P_j x values_j, for values that already carry the boosts. */
 INLINE void weigh_segments(const fb_partition *partition, const tile_view *tile, const double *boosted, lane *sums) {
-    for (int64_t s = 0; s < partition->segments; s++) sums[s] = splat(0);
+    const int alone = partition->runs == partition->segments && partition->parents[0] < 0;
+    if (!alone) clear(sums, partition->segments);
     for (int64_t run = 0; run < partition->runs; run++) {
-        lane sum = weigh(tile->exponentials, boosted, partition->bounds[run], partition->bounds[run + 1]);
+        const lane sum = weigh(tile->exponentials, boosted, partition->bounds[run], partition->bounds[run + 1]);
+        const lane scale = tile->scale[partition->leaves[run]];
         lane *into = sums + partition->of_run[run];
-        *into = plus_product(*into, sum, tile->scale[partition->leaves[run]]);
+        *into = alone ? mul(sum, scale) : plus_product(*into, sum, scale);
     }
 }
 

@@ -3,12 +3,13 @@
 from libc.math cimport NAN
 from libc.string cimport memcpy, memset
 
-from fastblp.kernels._cells cimport integrate, read_agents, read_rows, write_rows
+from fastblp.kernels._cells cimport Cell, integrate, read_agents, read_rows, write_rows
 from fastblp.kernels._fixed_point cimport Effort, find_fixed_point
 from fastblp.kernels._job cimport *
+from fastblp.kernels._matrices cimport PriceMatrices, price_matrices
 from fastblp.kernels._native cimport *
 from fastblp.kernels._pricing cimport condition, delta_of, relative_to_rule, rule_weights
-from fastblp.kernels._systems cimport System, add_cross_matrix, build_system, gather, scatter, solve_system
+from fastblp.kernels._systems cimport System, build_system, gather, scatter, solve_system
 
 
 # Moves are [directions][market.size], except that cell_shares is each cell's own [directions][stride] in turn.
@@ -25,6 +26,15 @@ cdef struct Moves:
     # The price-loop's
     const double* weights
     double* units
+    Response* responses  # by cell, or NULL where a step of the loop passes over the agents instead
+
+
+# A cell's delta and margins as explicit linear functions of its prices: [count][stride] and [products][stride].
+cdef struct Response:
+    double* delta
+    double* margins
+    double* delta_by_price
+    double* margins_by_price
 
 
 cdef fb_direction* parameter_directions(const Market* market) noexcept nogil:
@@ -244,40 +254,111 @@ cdef void implied_price_moves(const Moves* moves, double* prices) noexcept nogil
             subtract_sales_moves(moves, d, prices + d * size)
 
 
+cdef bint worth_forming(const Market* market) noexcept nogil:
+    """Whether explicit responses cost less than the loop's passes over the agents would."""
+    cdef const fb_cell* core = &market.cells.core
+    if market.job.pooled or market.job.constant_slopes or core.nests > 1:
+        return False
+    return market.slots * (0.15 * core.tiles * FB_LANE + 0.25 * market.slots) < 12 * market.job.directions * core.tiles * FB_LANE
+
+
+cdef bint form_response(Moves* moves, int64_t c, Response* response) noexcept nogil:
+    cdef Market* market = moves.market
+    cdef Cell* cell = &market.cells[c]
+    cdef int64_t j, stride = cell.core.stride, direct = moves.count * stride, sides = moves.count + cell.core.products
+    cdef double* delta = fb_doubles(market.worker, 2 * sides * stride)
+    cdef double* margins = delta + sides * stride
+    response[0] = Response(delta, margins, delta + direct, margins + direct)
+    cdef fb_mark mark = fb_set_mark(market.worker)
+    cdef fb_derivatives wanted = fb_derivatives(delta, market.margins + cell.offset, margins, NULL, NULL, NULL)
+    cdef PriceMatrices matrices = price_matrices(market, cell)
+    market.primitives.differentiate(&cell.core, moves.count, moves.directions + c * moves.count, &wanted)
+    memcpy(response.delta_by_price, matrices.shares_by_price, cell.core.products * stride * sizeof(double))
+    memcpy(response.margins_by_price, matrices.conditions_by_price, cell.core.products * stride * sizeof(double))
+    for j in range(sides * stride):
+        delta[j] = -delta[j]
+    cdef bint solved = solve_system(moves.share_systems[c], sides, delta)
+    market.primitives.multiply(sides, cell.core.products, delta, matrices.conditions_by_delta, margins)
+    for j in range(sides * stride):
+        margins[j] = -margins[j]
+    solved &= solve_system(moves.margin_systems[c], sides, margins)
+    fb_release(market.worker, mark)
+    return solved
+
+
+cdef void respond(const Moves* moves, const double* prices, bint in_delta) noexcept nogil:
+    cdef const Market* market = moves.market
+    cdef const Response* response
+    cdef const Cell* cell
+    cdef int64_t c, d, at
+    cdef double* out = moves.delta if in_delta else moves.margins
+    for c in range(market.count):
+        cell, response = &market.cells[c], &moves.responses[c]
+        for d in range(moves.count):
+            at = d * market.size + cell.offset
+            memcpy(out + at, (response.delta if in_delta else response.margins) + d * cell.core.stride, cell.core.stride * 8)
+            if prices != NULL:
+                market.primitives.multiply(1, cell.core.products, prices + at,
+                                           response.delta_by_price if in_delta else response.margins_by_price, out + at)
+
+
+cdef bint follow_prices(Moves* moves, const double* prices, double* implied) noexcept nogil:
+    """One step of the price-loop, linearised."""
+    cdef bint solved = True
+    if moves.responses != NULL:
+        respond(moves, prices, False)
+    else:
+        solved = move_delta(moves, prices) and move_margins(moves, prices, False)
+    implied_price_moves(moves, implied)
+    return solved
+
+
+cdef void rescale(const Moves* moves, const double* vectors, bint to_units, double* out) noexcept nogil:
+    cdef int64_t d, j, size = moves.market.size
+    cdef double factor
+    for d in range(moves.count):
+        factor = 1 / moves.units[d] if to_units else moves.units[d]
+        for j in range(d * size, (d + 1) * size):
+            out[j] = factor * vectors[j]
+
+
 cdef double price_move_step(void* context, const double* point, double* step) noexcept nogil:
-    """The price-loop, linearised. Each direction is measured in the units of its first step."""
+    """Each direction is measured in the units of its first step."""
     cdef Moves* moves = <Moves*>context
     cdef Market* market = moves.market
     cdef fb_mark mark = fb_set_mark(market.worker)
     cdef int64_t j, size = moves.count * market.size
     cdef double* prices = fb_doubles(market.worker, size)
+    rescale(moves, point, False, prices)
+    cdef bint solved = follow_prices(moves, prices, step)
+    rescale(moves, step, True, step)
     for j in range(size):
-        prices[j] = point[j] * moves.units[j // market.size]
-    cdef bint solved = move_delta(moves, prices) and move_margins(moves, prices, False)
-    implied_price_moves(moves, step)
-    for j in range(size):
-        step[j] = step[j] / moves.units[j // market.size] - point[j]
+        step[j] -= point[j]
     fb_release(market.worker, mark)
     return market.primitives.largest(size, step) / market.job.derivative_tolerance if solved else NAN
 
 
 cdef bint move_prices(Moves* moves, double* prices) noexcept nogil:
     cdef Market* market = moves.market
-    cdef int64_t d, j, size = moves.count * market.size
+    cdef int64_t c, d
     moves.weights = rule_weights(market, market.margins)
     moves.units = fb_doubles(market.worker, moves.count)
-    if not (move_delta(moves, NULL) and move_margins(moves, NULL, False)):
+    if worth_forming(market):
+        moves.responses = <Response*>fb_take(market.worker, market.count * sizeof(Response))
+        for c in range(market.count):
+            if not form_response(moves, c, &moves.responses[c]):
+                return False
+    if not follow_prices(moves, NULL, prices):
         return False
-    implied_price_moves(moves, prices)
     for d in range(moves.count):
         moves.units[d] = max(market.primitives.largest(market.size, prices + d * market.size),
                              market.primitives.largest(market.size, moves.margins + d * market.size)) or 1
-    for j in range(size):
-        prices[j] /= moves.units[j // market.size]
-    if not find_fixed_point(market, price_move_step, moves, size, prices, Effort(12, 300, 30)):
+    rescale(moves, prices, True, prices)
+    if not find_fixed_point(market, price_move_step, moves, moves.count * market.size, prices, Effort(8, 300, 30)):
         return False
-    for j in range(size):
-        prices[j] *= moves.units[j // market.size]
+    rescale(moves, prices, False, prices)
+    if moves.responses != NULL:
+        respond(moves, prices, True)
     return True
 
 
@@ -293,7 +374,7 @@ cdef bint differentiate_market(Market* market) noexcept nogil:
     cdef int64_t c, d, count = job.directions, size = job.directions * market.size
     cdef bint loops = job.pricing == PRICE_LOOP and count > 0, priced = job.margin_moves != NULL and count > 0
     cdef bint reports = job.parts > 0 or job.probabilities != NULL or job.share_moves != NULL
-    cdef int64_t sides = count * (8 if loops else 1)
+    cdef int64_t sides = count + market.slots if loops and worth_forming(market) else count * (8 if loops else 1)
     cdef double* prices = fb_zeros(market.worker, size) if loops else NULL
     cdef Cell* cell
     cdef Moves moves
@@ -330,35 +411,3 @@ cdef bint differentiate_market(Market* market) noexcept nogil:
             memcpy(job.share_moves + d * job.rows + cell.first_row,
                    moves.cell_shares + count * cell.offset + d * cell.core.stride, cell.core.products * sizeof(double))
     return True
-
-
-cdef void write_matrices(Market* market, Cell* cell) noexcept nogil:
-    """The derivatives in prices, column k for price k, of shares and of the conditions at fixed margins."""
-    cdef const Job* job = market.job
-    cdef fb_mark mark = fb_set_mark(market.worker)
-    cdef int64_t j, k, width, first = 0, products = cell.core.products, stride = cell.core.stride
-    cdef int64_t* rows = fb_integers(market.worker, products)
-    cdef double* out
-    if job.share_matrices != NULL:
-        out = <double*>memset(job.share_matrices + job.matrix_offsets[cell.index], 0, products * products * sizeof(double))
-        for j in range(products):
-            rows[j] = j
-            out[j * products + j] = cell.sharpness[j] * cell.own[j]
-        add_cross_matrix(cell, True, products, rows, rows, -1, NULL, out, products)
-        for j in range(products if cell.core.slope_column < 0 else 0):
-            for k in range(j):
-                out[j * products + k], out[k * products + j] = out[k * products + j], out[j * products + k]
-    cdef fb_direction directions[FB_LANE]
-    cdef double* unit = fb_zeros(market.worker, 2 * stride) + stride
-    cdef fb_derivatives wanted = fb_derivatives(NULL, market.margins + cell.offset, fb_doubles(market.worker, FB_LANE * stride), NULL, NULL, NULL)
-    unit[0] = 1
-    while job.condition_matrices != NULL and first < products:
-        width, out = min(<int64_t>FB_LANE, products - first), job.condition_matrices + job.matrix_offsets[cell.index]
-        for k in range(width):
-            directions[k] = fb_direction(NULL, unit - (first + k), -2, NULL, NULL, NULL)
-        market.primitives.differentiate(&cell.core, width, directions, &wanted)
-        for j in range(products):
-            for k in range(width):
-                out[j * products + first + k] = wanted.conditions[k * stride + j]
-        first += width
-    fb_release(market.worker, mark)

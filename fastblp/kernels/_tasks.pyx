@@ -3,10 +3,11 @@
 from libc.string cimport memcpy
 
 from fastblp.kernels._cells cimport Cell, Market, integrate, load_market, read_rows, set_prices, write_rows
-from fastblp.kernels._derivatives cimport differentiate_market, write_matrices
+from fastblp.kernels._derivatives cimport differentiate_market
 from fastblp.kernels._equilibrium cimport solve_equilibrium
 from fastblp.kernels._inversion cimport Pool, count_pools, invert, make_pools, start_cold
 from fastblp.kernels._job cimport *
+from fastblp.kernels._matrices cimport write_matrices
 from fastblp.kernels._native cimport *
 from fastblp.kernels._pricing cimport condition, delta_of, solve_margins, solve_prices
 
