@@ -42,7 +42,8 @@ class Block(Protocol):
     """Some of a model's moments.
 
     It may have ``requests``, further arguments for the kernels' ``solve`` (``parts``, ``probabilities``), and
-    ``targets``, the user's numbers that it matches, for the fingerprint.
+    ``targets``, the user's numbers that it matches, for the fingerprint. One whose values have ``covariance`` sets
+    ``independent``, which puts it after the means over market-products.
     """
 
     @property
@@ -81,10 +82,14 @@ def extra_blocks(specification: "Specification") -> list[Block]:
     """All of a model's blocks. Each kind of moment in ``micro=`` builds its own with ``_build(moments, specification)``."""
     options, blocks = specification.options, list(specification.blocks)
     if options.autocorrelation is not None:
-        blocks = options.autocorrelation._build(specification)
+        blocks = list(options.autocorrelation._build(specification))
     kinds: dict[Any, list[Any]] = {}
     for moment in [options.micro] if hasattr(options.micro, "_build") else options.micro or ():
         if not hasattr(moment, "_build"):
             raise SpecificationError(f"micro must be a list of moments such as fb.MicroMoment, but it has {moment!r}.")
         kinds.setdefault(moment._build, []).append(moment)
-    return blocks + [build(moments, specification) for build, moments in kinds.items()]
+    blocks += [build(moments, specification) for build, moments in kinds.items()]
+    asked = [name for block in blocks for name in getattr(block, "requests", ())]
+    if len(asked) > len(set(asked)):
+        raise SpecificationError("Two kinds of moment in micro need the kernels' survey sums, which serve only one.")
+    return sorted(blocks, key=lambda block: getattr(block, "independent", False))
