@@ -22,6 +22,7 @@ from fastblp.models.blp import BLP
 from fastblp.models.discrimination import DiscriminationBLP
 from fastblp.models.estimator import Evaluation
 from fastblp.models.flexible import FlexibleBLP
+from fastblp.models.micro import MicroMoment, Survey
 from fastblp.models.product_line import ProductLine
 from fastblp.models.results import BLPResults
 from fastblp.models.supply import Supply
@@ -52,6 +53,7 @@ __all__ = [
     "IdentificationWarning",
     "Integration",
     "LineSimulation",
+    "MicroMoment",
     "MonteCarlo",
     "Polynomial",
     "ProductLine",
@@ -65,6 +67,7 @@ __all__ = [
     "Spline",
     "Steps",
     "Supply",
+    "Survey",
     "Types",
     "datasets",
     "instruments",
