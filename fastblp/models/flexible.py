@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
+from fastblp._errors import ConvergenceWarning, warn
 from fastblp.data.tables import Table
 from fastblp.economy.conduct import Conduct
 from fastblp.gmm.fit import Fit
@@ -49,6 +50,8 @@ class TasteEstimator(Estimator):
     def _normal_fit(self) -> list[Normal]:
         if self._normals is None:
             self._normals = fit_normal(type(self), self._arguments)
+        if not self._normals[0].converged:
+            warn("The fit with normal tastes did not converge.", ConvergenceWarning)
         return self._normals
 
     def _title(self) -> str:

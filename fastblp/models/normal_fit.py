@@ -50,13 +50,16 @@ def fit_normal(kind: type[Estimator], arguments: Mapping[str, Any]) -> list[Norm
     # A fine rule reaches so far into the tails that some consumers like high prices, and margins have no solution.
     grouped = "observed" in arguments
     nodes = 5 if len(terms) > 2 else 7 if len(terms) == 2 or grouped else 21
-    changes = {
+    changes: dict[str, Any] = {
         "linear": " + ".join([linear, *written]) if isinstance(linear, str) else [*linear, *written],
         "tastes": NormalTastes(tuple(terms), nodes),
     }
     if grouped:
         shared = [arguments["shared"]] if isinstance(arguments["shared"], str) else arguments["shared"] or ()
         changes["shared"] = [name for name in shared if not name.strip().startswith("theta[")]
+        changes["shared"] += [
+            f"{family}[{term}]" for term in terms for family in ("beta", "sigma") if "theta" in shared
+        ]
     attempts = [changes | {"supply": None}] * (arguments["supply"] is not None) + [changes]
     for attempt in attempts:
         try:
@@ -99,8 +102,8 @@ def _support(term: str, normal: Normal) -> tuple[float, float]:
     if normal.is_price:
         if normal.means.max() >= 0:
             raise SpecificationError(
-                f"The normal fit gives {term} a mean coefficient of {normal.means.max():.3g}, which is not negative, so "
-                "it suggests no support below zero. Check the instruments, or give support=(low, high)."
+                f"The normal fit gives {term} a mean coefficient of {normal.means.max():.3g}, which is not negative, "
+                "so it suggests no support below zero. Check the instruments, or give support=(low, high)."
             )
         high = min(high, _NEAREST_TO_ZERO * float(normal.means.max()))
     # Round ends are the same on every machine, so that stored results load there.

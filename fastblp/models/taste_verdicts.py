@@ -13,12 +13,12 @@ from fastblp.tastes.flexible import FlexibleGrid
 
 Verdict = tuple[str, type[Warning]]
 
-# Weight piles up where this part of the support, at one end, holds twice what a uniform density would give it.
-_END = 0.05
+# Weight piles up where this part of the support, at one end, holds so many times what a uniform density gives it.
+_END, _PILE = 0.05, 2.5
 _HUGE = 100
 # A taste never buys if its chance of a purchase is below this part of the average. That matters once such tastes
 # have this part of the weight, or of the support.
-_NEVER, _IDLE_WEIGHT, _IDLE_SUPPORT = 1e-3, 0.1, 0.25
+_NEVER, _IDLE_WEIGHT, _IDLE_SUPPORT = 1e-4, 0.25, 0.5
 # Purchases are measured on this many markets, evenly spaced.
 _MARKETS = 20
 
@@ -35,9 +35,9 @@ def taste_verdicts(state: State, free: Flags) -> Iterator[Verdict]:
         tastes, places = shape._values(), grid.places[axis]
         if tastes[-1] >= 0 and is_price_taste(demand, demand.grid_characteristics[axis]):
             yield (
-                f"The support of the taste for {term}, ({tastes[0]:g}, {tastes[-1]:g}), reaches zero, so some consumers "
-                "do not mind high prices. Their surplus is undefined, and equilibrium prices may not exist. For welfare "
-                "and counterfactuals, end the support below zero.",
+                f"The support of the taste for {term}, ({tastes[0]:g}, {tastes[-1]:g}), reaches zero, so some "
+                "consumers do not mind high prices. Their surplus is undefined, and equilibrium prices may not exist. "
+                "For welfare and counterfactuals, end the support below zero.",
                 EconomyWarning,
             )
         for group in range(len(chances) if by_group else 1):
@@ -46,7 +46,7 @@ def taste_verdicts(state: State, free: Flags) -> Iterator[Verdict]:
                 continue
             subject = f"the taste for {term}" + (f" in group {groups[group]}" if by_group else "")  # type: ignore[index]
             joint = grid.weights(state.values[positions[:, group]])[0]
-            weights = np.bincount(places, joint, shape.points)
+            weights = np.bincount(places, joint, shape.points).astype(float)
             # The floor gives a chance also to tastes that have no weight.
             floored = joint + 1e-200
             bought = np.bincount(places, floored * (chances[group] if by_group else chances.mean(axis=0)))
@@ -82,12 +82,13 @@ def _purchase_chances(state: State, points: int) -> Floats:
 
 def _piles(subject: str, tastes: Floats, weights: Floats) -> Iterator[str]:
     count = max(round(_END * len(tastes)), 1)
-    for end, taste, weight in (("low", tastes[0], weights[:count].sum()), ("high", tastes[-1], weights[-count:].sum())):
-        if weight > 2 * count / len(tastes):
+    for end, taste, inwards in (("low", tastes[0], weights[:count]), ("high", tastes[-1], weights[::-1][:count])):
+        # A narrow peak that has died away before the end is no pile.
+        if (weight := inwards.sum()) > min(_PILE * count / len(tastes), 0.9) and inwards[0] > inwards.max() / 4:
             yield (
                 f"Weight piles up at the {end} end of the support of {subject}, {taste:g}: the outer "
-                f"{count / len(tastes):.0%} of the points hold {weight:.0%} of it. The data may want tastes beyond that "
-                "end, or may not determine so free a shape. Move the end and fit again, or use fewer parameters."
+                f"{count / len(tastes):.0%} of the points hold {weight:.0%} of it. The data may want tastes beyond "
+                "that end, or may not determine so free a shape. Move the end and fit again, or use fewer parameters."
             )
 
 
@@ -107,6 +108,6 @@ def _idle(subject: str, tastes: Floats, weights: Floats, chances: Floats) -> Ite
         purchases = max(weights[idle] @ chances[idle] / (weights @ chances), 0)
         yield (
             f"Part of the support of {subject} almost never buys: consumers {ranges} are {weights[idle].sum():.1%} of "
-            f"the population and make {purchases:.3%} of purchases. Shares say nothing about the shape there, so the "
+            f"the population and make {purchases:.4%} of purchases. Shares say nothing about the shape there, so the "
             "mean and the standard deviation rest on the functional form. Elasticities depend on buyers only."
         )

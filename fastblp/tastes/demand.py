@@ -100,6 +100,7 @@ class Demand:
         self._wirings: dict[str | None, Wiring] = {}
         self.links: list[Link] = []
 
+        self.linear: list[Characteristic]
         self._read_linear()
         self.random = [] if utility.random is None else self._learn(self._formulas.read(utility.random, "random")[1])
         keys = {key: self._characteristic(key, "interactions") for key in self._mapping("interactions")}
@@ -399,8 +400,8 @@ class Demand:
             base, tilts = (given, ()) if self.tilt is None else self.tilt.weights(values[positions[count:]])
             np.outer(base, levels, out=weights[group])
             factors = [(base, slope) for slope in slopes] + [(tilt, levels) for tilt in tilts]
-            for position, pair in zip(positions, factors, strict=True) if moving else ():
-                np.outer(*pair, out=moves[position][group])
+            for position, (by_agent, by_point) in zip(positions, factors, strict=True) if moving else ():
+                np.outer(by_agent, by_point, out=moves[position][group])
         return weights.ravel(), {position: move.ravel() for position, move in moves.items()}
 
     def linear_utility(self, values: Floats, evaluation: Evaluation, chosen: Flags) -> Floats:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import combinations, product
 from typing import Any, TypeAlias
 
@@ -12,12 +12,15 @@ from fastblp._errors import SpecificationError, suggestion
 from fastblp._names import compact
 from fastblp._types import Floats, Integers
 from fastblp.tastes.grid import Grid, GridTerm
+from fastblp.tastes.integration import Halton
 from fastblp.tastes.shapes import Polynomial, Shape, whole
 
 #: A shape for each term, and for a pair of terms the polynomial of their cross terms.
 Tastes: TypeAlias = Mapping[Any, Shape]
 
 GRID_SIZE = 2500
+# A taste's own distribution is computed once, so it can afford a far finer joint grid than a fit.
+_MARGIN_SIZE = 400_000
 
 
 def term_name(key: Any) -> Any:
@@ -51,28 +54,59 @@ class Density:
         return np.vstack(own + [mapped[one] ** a * mapped[other] ** b for one, a, other, b in self.crosses])
 
 
+@dataclass(frozen=True)
+class Margin:
+    """One taste's distribution, and its correlations with the others. Slopes have a row for each parameter."""
+
+    tastes: Floats
+    weights: Floats
+    slopes: Floats
+    others: Sequence[str]
+    correlations: Floats
+    correlation_slopes: Floats
+
+
 @dataclass(frozen=True, kw_only=True)
 class FlexibleGrid(Grid):
     density: Density
     #: Tastes × points: where each point lies on each taste's own grid.
     places: Integers
 
+    def margin(self, axis: int, values: Floats) -> Margin:
+        """Each of this taste's points meets the same points of the others, so sampling leaves its density smooth."""
+        density, shape = self.density, self.density.shapes[axis]
+        others = [other for other in range(len(density.terms)) if other != axis]
+        rest = np.zeros((len(others), 1), dtype=np.int64)
+        if density.crosses:
+            most = max(_MARGIN_SIZE, self.places.shape[1]) // shape.points
+            rest = lay_points([density.shapes[other].points for other in others], most)
+        places = np.insert(np.tile(rest, shape.points), axis, np.arange(shape.points).repeat(rest.shape[1]), axis=0)
+        basis = density.basis(places)
+        basis -= basis[:, :1]
+        weights, slopes = replace(self, log_base=np.zeros(places.shape[1]), basis=basis).weights(values)
+        correlations, influences = np.zeros(len(others)), np.zeros((len(others), len(weights)))
+        if density.crosses:
+            centred = places - (places @ weights)[:, None]
+            with np.errstate(divide="ignore", invalid="ignore"):  # a single spike has no correlation
+                scores = centred / np.sqrt(centred**2 @ weights)[:, None]
+                correlations = scores[others] @ (scores[axis] * weights)
+                squares = scores[others] ** 2 + scores[axis] ** 2
+                influences = scores[others] * scores[axis] - correlations[:, None] * squares / 2
+        sums = (part.reshape(*part.shape[:-1], shape.points, -1).sum(axis=-1) for part in (weights, slopes))
+        names = [density.terms[other] for other in others]
+        return Margin(shape._values(), next(sums), next(sums), names, correlations, slopes @ influences.T)
+
 
 def lay_points(counts: Sequence[int], most: int) -> Integers:
     """All combinations of some grids' positions or, if they are too many, an evenly spread sample of them.
 
-    The sample is a Kronecker sequence replaced by its ranks, so that it visits all positions of a grid equally often.
+    The sample takes the ranks of Halton draws, so that it visits all positions of a grid about equally often.
     """
     size = max(most, *counts)
     if math.prod(counts) <= size:
         return np.indices(counts).reshape(len(counts), -1)
     size -= size % max(counts)
-    # The powers of this generalised golden ratio are as far from rational relations as numbers can be.
-    ratio = 2.0
-    for _ in range(60):
-        ratio = (1 + ratio) ** (1 / len(counts))
-    steps = np.arange(size)
-    ranks = [steps] + [((steps + 0.5) / ratio**power % 1).argsort().argsort() for power in range(1, len(counts))]
+    ranks = [np.arange(size), *Halton(size).build(len(counts) - 1, 1)[0][0].T.argsort().argsort()]
     return np.array([(2 * rank + 1) * count // (2 * size) for rank, count in zip(ranks, counts, strict=True)])
 
 

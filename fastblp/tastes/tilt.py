@@ -24,7 +24,7 @@ class Tilt:
             raise SpecificationError("estimate_weights needs weights that are not negative, unlike a sparse grid's.")
         self.names = [design.names[index] for index in kept]
         self.variables = set().union(*design.variables)
-        self.basis = design.matrix[np.ix_(population.rows, kept)].T
+        self.basis = design.matrix[:, kept][population.rows].T
         self._given = population.weights
         self._firsts = np.unique(population.starts[population.counts > 0])
         self._blocks = np.searchsorted(self._firsts, np.arange(len(self._given)), side="right") - 1
