@@ -27,6 +27,7 @@ from fastblp.models.product_line import ProductLine
 from fastblp.models.results import BLPResults
 from fastblp.models.supply import Supply
 from fastblp.report.table import table
+from fastblp.report.taste_distribution import TasteDistribution
 from fastblp.tastes.grid import Types
 from fastblp.tastes.integration import MLHS, GaussHermite, Halton, Integration, MonteCarlo, Sobol, SparseGrid
 from fastblp.tastes.shapes import Polynomial, Spline, Steps
@@ -68,6 +69,7 @@ __all__ = [
     "Steps",
     "Supply",
     "Survey",
+    "TasteDistribution",
     "Types",
     "datasets",
     "instruments",
