@@ -8,6 +8,7 @@ import numpy as np
 from fastblp._errors import SpecificationError, listing
 from fastblp._names import compact
 from fastblp._types import Floats
+from fastblp.data.computed import Instruments, split
 from fastblp.data.effects import Effects
 from fastblp.data.formulas import Design
 from fastblp.data.rank import check_rank
@@ -28,8 +29,8 @@ class DemandEquation:
     ----------
     linear, positions
         Every linear term at the observed prices, net of effects, and its parameter.
-    excluded, blocks
-        For each instrument, whether it is an excluded one, and its group.
+    excluded, listed, blocks
+        For each instrument: whether it is an excluded one, whether it is among the user's, and its group (-1 for all).
     """
 
     def __init__(
@@ -37,7 +38,7 @@ class DemandEquation:
         demand: Demand,
         shares: Floats,
         variable: str | None,
-        instruments: Formula | None,
+        instruments: Instruments,
         endogenous: Sequence[str] | None,
     ) -> None:
         products, table, latent = demand.products, demand.products.table, demand.utility.latent
@@ -50,7 +51,13 @@ class DemandEquation:
         self.endogenous = frozenset(map(table.role, listed))
         self._evaluation = demand.evaluation(products)
         outside = ~demand.wiring(variable).inside[self._read_regressors()]
-        names, matrix = self._stack(self._read_excluded(instruments, shares), self._terms(endogenous=False))
+        formula, computed = split(instruments, products)
+        names, matrix = self._stack(
+            self._read_excluded(formula),
+            [] if self.endogenous else self._nest_shares(shares),
+            self._terms(endogenous=False),
+            [(name, column[self.rows]) for name, column in computed],
+        )
         self.equation = Equation(
             [f"demand[{name}]" for name in names],
             matrix,
@@ -98,7 +105,7 @@ class DemandEquation:
         check_rank(self.linear, names, what="linear terms", before=self._without_effects(self.linear))
         return terms
 
-    def _read_excluded(self, formula: Formula | None, shares: Floats) -> Named:
+    def _read_excluded(self, formula: Formula | None) -> Named:
         demand, products = self.demand, self.demand.products
         least_squares = not self.endogenous and all(e.family in ("beta", "rho") for e in demand.parameters.entries)
         if formula is None:
@@ -110,8 +117,7 @@ class DemandEquation:
                 raise SpecificationError(f"The instrument {name} depends on {listing(faulty)}, which is endogenous.")
         included = {compact(term.name) for term in demand.linear}
         columns = zip(design.names, products.sort(design.matrix).T, strict=True)
-        excluded = [(name, column[self.rows]) for name, column in columns if compact(name) not in included]
-        return excluded + ([] if self.endogenous else self._nest_shares(shares))
+        return [(name, column[self.rows]) for name, column in columns if compact(name) not in included]
 
     def _nest_shares(self, shares: Floats) -> Named:
         """The logs of shares within nests, as their own instruments."""
@@ -127,16 +133,16 @@ class DemandEquation:
                 found.append((f"log share within {subject}", (np.log(inner / outer) * (kinds == kind))[self.rows]))
         return found
 
-    def _stack(self, excluded: Named, included: Named) -> tuple[list[str], Floats]:
-        """The instruments, each once for every group, net of effects."""
-        products, sources = self.demand.products, excluded + included
+    def _stack(self, listed: Named, nested: Named, included: Named, computed: Named) -> tuple[list[str], Floats]:
+        """The instruments, net of effects: the computed ones, then each other once for every group."""
+        products, sources = self.demand.products, listed + nested + included
         groups = list(products.groups) if self.by_group and products.groups is not None else [None]
         names = [name if group is None else f"{name} | {group}" for group in groups for name, _ in sources]
         matrix = np.empty((len(self.linear), len(names)), order="F")
         self.blocks, places = np.divmod(np.arange(len(names)), max(len(sources), 1))
         for column, group, place in zip(matrix.T, self.blocks, places, strict=True):
             column[:] = sources[place][1] * (products.row_groups == group) if self.by_group else sources[place][1]
-        self.excluded = places < len(excluded)
+        self.excluded, self.listed = places < len(listed + nested), places < len(listed)
         sizes = self._without_effects(matrix)
         if sizes is not None and products.groups is not None:
             # Of a column that the effects absorb, only the differences between groups are left.
@@ -149,9 +155,16 @@ class DemandEquation:
             )
             if len(kept) < len(names):
                 names, matrix, sizes = [names[k] for k in kept], matrix[:, kept], sizes[:, kept]
-                self.blocks, self.excluded = self.blocks[kept], self.excluded[kept]
+                self.blocks, self.excluded, self.listed = self.blocks[kept], self.excluded[kept], self.listed[kept]
         check_rank(matrix, names, what="demand instruments and exogenous terms", before=sizes)
-        return names, matrix
+        if not computed:
+            return names, matrix
+        self.blocks, self.excluded, self.listed = (
+            np.append(np.full(len(computed), first), rest)
+            for first, rest in ((-1, self.blocks), (True, self.excluded), (False, self.listed))
+        )
+        columns = self.effects.remove(np.column_stack(list(dict(computed).values())))
+        return [*dict(computed), *names], np.asfortranarray(np.hstack([columns, matrix]))
 
     @cached_property
     def strength(self) -> dict[str, float]:
@@ -168,7 +181,7 @@ class DemandEquation:
             return dict(zip(dict(terms), first_stage(*parts, absorbed=self.effects.count).tolist(), strict=True))
         found = {}
         for group, label in enumerate(products.groups):
-            rows, own = products.row_groups == group, self.blocks == group
+            rows, own = products.row_groups == group, (self.blocks == group) | (self.blocks < 0)
             net, block = self.effects.remove(columns * rows[:, None])[rows], instruments[rows]
             absorbed = self.effects.count // len(products.groups)
             statistics = first_stage(

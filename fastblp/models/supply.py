@@ -1,12 +1,13 @@
 """The cost equation."""
 
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 
 import numpy as np
 
 from fastblp._errors import ConvergenceError, SpecificationError
 from fastblp._names import is_number
 from fastblp._types import Floats
+from fastblp.data.computed import original, split
 from fastblp.data.effects import Effects, parse_absorb
 from fastblp.data.formulas import Design
 from fastblp.data.products import Products
@@ -55,7 +56,7 @@ class CostEquation:
     def __init__(self, supply: Supply, products: Products, shares: Floats, parameters: Parameters, unit: float) -> None:
         if not isinstance(supply, Supply):
             raise SpecificationError(f"supply must be an fb.Supply, such as fb.Supply('1 + x'), not {supply!r}.")
-        self.supply, self.products = supply, products
+        self.supply, self.products, self._shares = supply, products, shares
         totals = {"shares": products.unsort(shares)}
         if products.groups is not None and "quantities" in products.table:
             totals["quantities"] = products.unsort(products.over_groups(products.numbers("quantities")))
@@ -64,11 +65,13 @@ class CostEquation:
             if products.groups is not None or "shares" not in products.table
             else products.table
         )
+        self._table = table
         self.absorbed = parse_absorb(supply.absorb, table)
         self.design = Design(
             supply.formula, table, label="supply", constant=not self.absorbed, spanned=bool(self.absorbed)
         )
-        listed = table.numbered("supply_instruments") if supply.instruments is None else supply.instruments
+        formula, computed = split(supply.instruments, products)
+        listed = table.numbered("supply_instruments") if formula is None else formula
         excluded = Design(listed, table, label="the supply instruments", constant=False)
         self.variables = set().union(*self.design.variables, *excluded.variables, *self.absorbed)
         advice = "A cost shifter that differs between groups belongs in cost_differences."
@@ -76,11 +79,12 @@ class CostEquation:
         effects = Effects(
             [products.by_product(part, ":".join(e), advice) for part, e in zip(codes, self.absorbed, strict=True)]
         )
-        names = [*excluded.names, *self.design.names]
+        names = [*dict(computed), *excluded.names, *self.design.names]
         before = np.empty((len(products.slot_rows), len(names)), order="F")
-        for index, column in enumerate([*excluded.matrix.T, *self.design.matrix.T]):
-            before[:, index] = products.by_product(products.sort(column), names[index], advice)
-        columns, first = effects.remove(before), len(excluded.names)
+        sources = [*dict(computed).values(), *map(products.sort, [*excluded.matrix.T, *self.design.matrix.T])]
+        for index, column in enumerate(sources):
+            before[:, index] = products.by_product(column, names[index], advice)
+        columns, first = effects.remove(before), len(computed) + len(excluded.names)
         check_rank(columns[:, first:], self.design.names, what="supply terms", before=before[:, first:])
         self.endogenous = [bool(variables & _QUANTITIES) for variables in self.design.variables]
         kept = [*range(first), *(first + k for k, name in enumerate(self.design.names) if not self.endogenous[k])]
@@ -91,6 +95,7 @@ class CostEquation:
                 "Costs that depend on quantity need excluded supply instruments, one for each such term: add columns "
                 "supply_instruments0, ..., or pass Supply(instruments=...)."
             )
+        self.excluded = np.array(kept, dtype=np.int64) < first
         unit = 1.0 if supply.log else unit
         positions = [
             parameters.add("gamma", name, unit / spread(before[:, first + k]))
@@ -105,6 +110,21 @@ class CostEquation:
             effects,
             len(before),
         )
+
+    def with_original_instruments(self) -> "CostEquation":
+        """The equation as the user gave it, before any optimal instruments."""
+        supply = replace(self.supply, instruments=original(self.supply.instruments))
+        other = CostEquation(supply, self.products, self._shares, Parameters(None, None), 1.0)
+        other.equation = replace(other.equation, positions=self.equation.positions)
+        return other
+
+    def terms_at(self, shares: Floats) -> Floats:
+        """Market-products × terms, at other shares of the whole market."""
+        matrix, table = self.design.matrix, self._table
+        if any(self.endogenous):
+            ratios = self.products.unsort(shares / self._shares)
+            matrix = self.design.evaluate(table, {n: table.numbers(n) * ratios for n in _QUANTITIES if n in table})
+        return self.products.sort(matrix)[self.products.slot_rows]
 
     def outcome(self, costs: Floats, moves: Floats) -> tuple[Floats, Floats]:
         """The left side of the equation and its derivatives, from each market-product's cost and its derivatives."""
