@@ -1,0 +1,239 @@
+"""Price discrimination between groups whose own sales are not seen."""
+
+import math
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import replace
+from numbers import Integral
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+
+from fastblp._errors import DataError, SpecificationError, check_option, listing
+from fastblp._names import is_number
+from fastblp._types import Floats, Integers
+from fastblp.data.ids import match
+from fastblp.data.products import Products
+from fastblp.data.shares import read_shares
+from fastblp.data.tables import Table
+from fastblp.economy.conduct import Conduct
+from fastblp.economy.state import Pricing
+from fastblp.gmm.fit import Fit
+from fastblp.kernels._structure import Distribution
+from fastblp.models.discrimination import Solver
+from fastblp.models.estimator import Estimator
+from fastblp.models.problem import BLPProblem
+from fastblp.models.specification import Specification
+from fastblp.models.supply import Supply
+from fastblp.tastes.demand import Formula
+from fastblp.tastes.integration import Integration
+from fastblp.tastes.nesting import nest_columns
+from fastblp.tastes.parameters import ZERO
+
+Observed = Literal["max", "average", "group"]
+Groups = int | Sequence[float] | Mapping[Hashable, float | str] | pd.Series
+
+
+class LatentGroupsBLP(Estimator):
+    """Demand where firms set a price for each group of consumers, and only total shares and one price are seen.
+
+    The groups differ in their mean tastes and have the same ``xi``, as in section 4.1 of D'Haultfoeuille, Durrmeyer
+    and Février, "Automobile Prices in Market Equilibrium with Unobserved Price Discrimination". The economy has one
+    row for each row of ``products`` and each group. Arguments that are not listed here are those of
+    `DiscriminationBLP`.
+
+    Parameters
+    ----------
+    products : table
+        One row per market and product, with ``firm_ids``. ``shares`` are those of the whole market.
+    groups : int, list or dict
+        The number of groups, whose sizes ``size[2]``, ``size[3]``... are then estimated; or their known sizes. A dict
+        names the groups, and may give a column in place of a size that varies by market. Otherwise they are 1, 2...
+        Where nothing tells the groups apart but their estimates, they are numbered from the least sensitive to price.
+    observed : {"max", "average", "group"}
+        What ``prices`` holds: the highest of the groups' prices, their mean by sales, or one group's.
+    observed_group : group or column, optional
+        With ``observed="group"``, the group whose price is seen, or a column that names it for each row. By default
+        the column ``group_ids``.
+    shared : list of str
+        Total shares say little about each group, so share what need not differ, as in ``["beta[x]"]``.
+    """
+
+    _name = "LatentGroupsBLP"
+
+    def __init__(
+        self,
+        products: Any,
+        *,
+        linear: Formula,
+        groups: Groups,
+        random: Formula | None = None,
+        interactions: Mapping[str, Formula] | None = None,
+        absorb: Formula | None = None,
+        agents: Any = None,
+        integration: Integration | None = None,
+        instruments: Formula | None = None,
+        endogenous: Sequence[str] | None = None,
+        nests: Formula | None = None,
+        rho_by_nest: bool = False,
+        correlated: bool = False,
+        distributions: Mapping[str, Distribution] | None = None,
+        supply: Supply | None = None,
+        conduct: Conduct = "bertrand",
+        micro: Sequence[Any] | None = None,
+        autocorrelation: Any = None,
+        observed: Observed = "max",
+        observed_group: Hashable | None = None,
+        shared: str | Sequence[str] | None = ("sigma", "pi", "rho"),
+        pricing: Pricing = "discriminatory",
+        solver: Solver = "joint",
+        rebate: str | float | None = None,
+        columns: Mapping[str, Any] | None = None,
+        n_threads: int | None = None,
+    ) -> None:
+        arguments = dict(locals())
+        check_option("observed", observed, Observed)
+        check_option("solver", solver, Solver)
+        given = Table(products, columns=columns)
+        layout = Products(given, nests=nest_columns(nests, given))
+        labels, sizes = _read_groups(groups, layout)
+        seen = _read_seen(observed, observed_group, labels, given)
+        try:
+            table = _expand(layout, labels, sizes, seen)
+            self._build(arguments, table, latent=True, estimate_sizes=isinstance(groups, Integral))
+        except DataError as error:
+            raise self._in_own_rows(error, arguments, layout, labels) from None
+        self._arguments["products"] = given.frame
+
+    def _in_own_rows(self, error: DataError, arguments: dict[str, Any], layout: Products, labels: pd.Index) -> Exception:
+        """With one group the table has the user's own rows, so the same fault is told in terms of those."""
+        if " at position " in str(error):
+            table = _expand(layout, labels[:1], np.ones((len(layout), 1)), None)
+            try:
+                self._build(arguments | {"observed": "max", "micro": None}, table, latent=True)
+            except DataError as plainer:
+                return plainer
+            except SpecificationError:
+                pass
+        return error
+
+    def _title(self) -> str:
+        uniform = self._specification.options.pricing == "uniform"
+        return f"{super()._title()}, latent groups, under {'uniform pricing' if uniform else 'price discrimination'}"
+
+    def _arranged(self, problem: BLPProblem, fit: Fit, options: Mapping[str, Any]) -> Fit:
+        """Number the groups from the least sensitive to price, if they can change places."""
+        specification = self._specification
+        positions = specification.mean_price_coefficients
+        restricted = not fit.free.all() or options["bounds"] is not None or np.isnan(fit.cov).any()
+        if restricted or len(positions) < 2 or specification.options.observed == "group":
+            return fit
+        order = np.argsort(-fit.values[positions], kind="stable")
+        if (np.diff(order) > 0).all():
+            return fit
+        matrix, shift = _relabelling(specification, order)
+        values = matrix @ fit.values + shift
+        try:
+            trial = problem.solve(values)
+        except RuntimeError:
+            return fit
+        moments = trial.moments(values)
+        gap = moments - fit.moments
+        # Known sizes that differ, or agents or moments by group, give the labels a meaning. Then the moments change.
+        if problem.observations * gap @ fit.weights @ gap > 1e-12 * max(fit.objective, 1e-6):
+            return fit
+        cov = matrix @ fit.cov @ matrix.T
+        ends = np.array([fit.ends[name] for name in problem.names]).T
+        orders = np.argsort(-ends[:, positions], axis=1, kind="stable")
+        maps = [_relabelling(specification, own) for own in orders]
+        ends = np.array([part @ end + constant for (part, constant), end in zip(maps, ends, strict=True)])
+        return replace(
+            fit, values=values, cov=cov, trial=trial, moments=moments, jacobian=trial.jacobian(values),
+            ends=fit.ends | dict(zip(problem.names, ends.T.tolist(), strict=True)),
+        )  # fmt: skip
+
+
+def _relabelling(specification: Specification, order: Integers) -> tuple[Floats, Floats]:
+    """The affine map of the parameters by which each group takes those of the group at its place in ``order``."""
+    entries = specification.parameters.entries
+    count, by_subject = len(entries), dict[tuple[str, str], Integers]()
+    for position, entry in enumerate(entries):
+        if entry.group is not None:
+            by_subject.setdefault((entry.family, entry.subject), np.full(len(order), ZERO))[entry.group] = position
+    matrix, shift = np.eye(count), np.zeros(count)
+    unit = np.eye(count + 1, count)  # its last row stands for a parameter that is normalised to zero
+    for positions in by_subject.values():
+        rows = unit[positions[order]]
+        rows = rows - rows[0] if positions[0] == ZERO else rows
+        matrix[positions[positions != ZERO]] = rows[positions != ZERO]
+    if len(sizes := specification.size_positions):
+        matrix[sizes] = np.vstack([-unit[sizes].sum(axis=0), unit[sizes]])[order[1:]]
+        shift[sizes] = order[1:] == 0
+    return matrix, shift
+
+
+def _read_groups(groups: Any, layout: Products) -> tuple[pd.Index, Floats]:
+    """The groups' labels, and their sizes as rows × groups in the table's order."""
+    table = layout.table
+    if isinstance(groups, Integral) and not isinstance(groups, bool):
+        groups = [1 / int(groups)] * int(groups) if int(groups) > 0 else []
+    if isinstance(groups, list | tuple | np.ndarray):
+        groups = dict(enumerate(groups, 1))
+    if not isinstance(groups, Mapping | pd.Series) or len(groups) < 2:
+        raise SpecificationError(
+            "groups must be a number of groups, at least 2, or their sizes as a list or a dict. For one group, use BLP."
+        )
+    sizes = np.empty((len(table), len(groups)))
+    for column, (label, size) in zip(sizes.T, groups.items(), strict=True):
+        if isinstance(size, str):
+            column[:] = table.numbers(size)
+            table.check(column <= 0, size, "sizes are zero or negative")
+            ordered = layout.sort(column)
+            firsts = ordered[layout.cells.cell_rows[:-1]][layout.cells.row_cells]
+            layout.check(np.abs(ordered - firsts) > 1e-12, size, "sizes differ within one market")
+        elif is_number(size) and 0 < size < math.inf:
+            column[:] = size
+        else:
+            raise SpecificationError(f"The size of group {label} must be a positive number or a column, not {size!r}.")
+    totals = sizes.sum(axis=1)
+    if (wrong := np.abs(totals - 1) > 1e-6).any():
+        raise SpecificationError(
+            f"The groups' sizes do not sum to one: they sum to {listing(f'{t:.7g}' for t in np.unique(totals[wrong]))}."
+            " Each is the group's part of the population, so divide them by their sum."
+        )
+    return pd.Index([label for label, _ in groups.items()]), sizes / totals[:, None]
+
+
+def _read_seen(observed: str, group: Hashable | None, labels: pd.Index, table: Table) -> Integers | None:
+    """For each row, the group whose price it has."""
+    if observed != "group":
+        if group is not None:
+            raise SpecificationError("observed_group says whose price is seen, so it needs observed='group'.")
+        return None
+    if group is not None and group in labels:
+        return np.full(len(table), labels.get_loc(group))
+    column = "group_ids" if group is None else group
+    if column not in table:
+        raise SpecificationError(
+            f"With observed='group', observed_group must say whose price is seen: one of the groups ({listing(labels)})"
+            f" or a column that names them{'' if group is None else f', not {group!r}'}."
+        )
+    seen = match(table.ids(column), labels, what=str(column))
+    table.check(seen < 0, column, f"groups are not among the model's ({listing(labels)})")
+    return seen
+
+
+def _expand(layout: Products, labels: pd.Index, sizes: Floats, seen: Integers | None) -> Table:
+    """Each row once for every group, with the total share on each."""
+    table, count = layout.table, len(labels)
+    rows, members = np.divmod(np.arange(len(table) * count), count)
+    values = {"group_ids": labels[members].to_numpy(), "group_sizes": sizes.ravel()}
+    values["shares"] = layout.unsort(read_shares(layout)[0])[rows]
+    values["prices"] = table.numbers("prices")[rows]
+    if seen is not None:
+        values["prices"][members != seen[rows]] = np.nan
+    if "quantities" in table:  # so that a product's groups add up to its total
+        values["quantities"] = table.numbers("quantities")[rows] * sizes.ravel()
+    if "product_ids" not in table:
+        values["product_ids"] = rows
+    return table.replaced(values, rows)
