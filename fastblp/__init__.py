@@ -22,6 +22,7 @@ from fastblp.models.blp import BLP
 from fastblp.models.discrimination import DiscriminationBLP
 from fastblp.models.estimator import Evaluation
 from fastblp.models.flexible import FlexibleBLP
+from fastblp.models.latent import LatentGroupsBLP
 from fastblp.models.micro import MicroMoment, Survey
 from fastblp.models.product_line import ProductLine
 from fastblp.models.results import BLPResults
@@ -53,6 +54,7 @@ __all__ = [
     "Halton",
     "IdentificationWarning",
     "Integration",
+    "LatentGroupsBLP",
     "LineSimulation",
     "MicroMoment",
     "MonteCarlo",
