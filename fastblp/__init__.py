@@ -10,6 +10,7 @@ from fastblp._errors import (
     IdentificationWarning,
     SpecificationError,
 )
+from fastblp._include import get_include
 from fastblp.averages.quality import QualityAdjustment
 from fastblp.averages.simulation import SimulatedSeller, simulate_seller
 from fastblp.economy.designs import simulate_discrimination
@@ -74,6 +75,7 @@ __all__ = [
     "TasteDistribution",
     "Types",
     "datasets",
+    "get_include",
     "instruments",
     "kernels",
     "simulate",
