@@ -32,53 +32,65 @@ INLINE void mix_vectors(const fb_cell *cell, const fb_partition *partition, cons
     for (int v = 0; v < count; v++) mix_sums(partition, tile->mix, sums + v * room);
 }
 
-INLINE void cross_vectors(const fb_cell *cell, const fb_partition *partition, const tile_view *tile, const lane *left,
-                          const int count, const double *boosted, lane *sums, vec *totals) {
+/* Tiles taken together share each update of the totals, which in a large cell lie beyond the first cache. */
+INLINE void cross_vectors(const fb_cell *cell, const fb_partition *partition, const tile_view *tiles, const lane **lefts,
+                          const int pair, const int count, const double *boosted, lane *sums, vec *totals) {
     const int64_t room = 2 * partition->segments, stride = cell->stride;
-    const lane *rows = tile->exponentials;
-    lane held[TOGETHER];
-    mix_vectors(cell, partition, tile, count, boosted, sums);
-    const double *next = (const double *)(rows + (tile->first + FB_LANE < cell->agents ? cell->products : 0));
+    lane held[2][TOGETHER];
+    for (int t = 0; t <= pair; t++) mix_vectors(cell, partition, tiles + t, count, boosted, sums + t * TOGETHER * room);
     for (int64_t run = 0; run < partition->runs; run++) {
-        const lane weights = mul(tile->weights, tile->scale[partition->leaves[run]]);
-        UNROLLED for (int v = 0; v < count; v++) held[v] = mul(weights, sums[v * room + partition->of_run[run]]);
+        UNROLLED for (int t = 0; t <= pair; t++) {
+            const lane weights = mul(tiles[t].weights, tiles[t].scale[partition->leaves[run]]);
+            UNROLLED for (int v = 0; v < count; v++)
+                held[t][v] = mul(weights, sums[(t * TOGETHER + v) * room + partition->of_run[run]]);
+        }
         for (int64_t j = partition->bounds[run], end = partition->bounds[run + 1]; j < end; j++) {
-            const lane row = left[j];
-            PREFETCH(next + j * FB_LANE);
-            PREFETCH(next + j * FB_LANE + 8);
-            UNROLLED for (int v = 0; v < count; v++) tally(totals + v * stride + j, row, held[v]);
+            const lane rows[2] = {lefts[0][j], lefts[pair][j]};
+            UNROLLED for (int v = 0; v < count; v++) {
+                vec total = totals[v * stride + j];
+                UNROLLED for (int t = 0; t <= pair; t++) tally(&total, rows[t], held[t][v]);
+                totals[v * stride + j] = total;
+            }
         }
     }
 }
 
-static void cross_tile(const fb_cell *cell, const void *request, int64_t index, lane *scratch, vec *totals) {
+static void cross_tiles(const fb_cell *cell, const void *request, int64_t index, int64_t end, lane *scratch, vec *totals) {
     const cross_request *asked = (const cross_request *)request;
     const fb_partition *partition = asked->by_firm ? &cell->by_firm : &cell->by_nest;
-    tile_view tile = view_tile(cell, index);
-    const lane *left = tile.exponentials;
-    lane *sums = scratch + cell->products;
-    if (asked->by_firm && price_slopes(cell, 1, tile.first, scratch)) {
-        for (int64_t j = 0; j < cell->products; j++) scratch[j] = mul(scratch[j], left[j]);
-        left = scratch;
-    } else if (asked->by_firm) {
-        tile.weights = mul(tile.weights, scratch[0]);
-    }
-    for (int64_t v = 0; v < asked->count;) {
-        const int together = asked->count - v >= TOGETHER;
-        const int64_t at = v * cell->stride;
-        if (together)
-            cross_vectors(cell, partition, &tile, left, TOGETHER, asked->boosted + at, sums, totals + at);
-        else
-            cross_vectors(cell, partition, &tile, left, 1, asked->boosted + at, sums, totals + at);
-        v += together ? TOGETHER : 1;
+    lane *sums = scratch + 2 * cell->products;
+    for (; index < end; index += 2) {
+        const int pair = index + 1 < end;
+        tile_view tiles[2] = {view_tile(cell, index), view_tile(cell, index + pair)};
+        const lane *lefts[2] = {tiles[0].exponentials, tiles[1].exponentials};
+        for (int t = 0; asked->by_firm && t <= pair; t++) {
+            lane *slopes = scratch + t * cell->products;
+            if (price_slopes(cell, 1, tiles[t].first, slopes)) {
+                for (int64_t j = 0; j < cell->products; j++) slopes[j] = mul(slopes[j], lefts[t][j]);
+                lefts[t] = slopes;
+            } else {
+                tiles[t].weights = mul(tiles[t].weights, slopes[0]);
+            }
+        }
+        for (int64_t v = 0; v < asked->count;) {
+            const int together = asked->count - v >= TOGETHER;
+#define CROSS(pair, count) \
+    cross_vectors(cell, partition, tiles, lefts, pair, count, asked->boosted + v * cell->stride, sums, totals + v * cell->stride)
+            if (together && pair) CROSS(1, TOGETHER);
+            else if (together) CROSS(0, TOGETHER);
+            else if (pair) CROSS(1, 1);
+            else CROSS(0, 1);
+#undef CROSS
+            v += together ? TOGETHER : 1;
+        }
     }
 }
 
-static void cross_product(const fb_cell *cell, int by_firm, int64_t count, const double *vectors, double *out) {
+static void cross_product(fb_cell *cell, int by_firm, int64_t count, const double *vectors, double *out) {
     const fb_mark mark = fb_set_mark(cell->worker);
     const cross_request request = {by_firm, count, boosted_copy(cell, count, vectors)};
     const int64_t segments = by_firm ? cell->by_firm.segments : cell->by_nest.segments;
-    const sweep_plan plan = {cell, cross_tile, &request, cell->products + 2 * TOGETHER * segments, count * cell->stride};
+    const sweep_plan plan = {cell, cross_tiles, &request, 2 * cell->products + 4 * TOGETHER * segments, count * cell->stride};
     const double *totals = sweep(&plan);
     for (int64_t v = 0; v < count; v++) apply_boosts(cell, totals + v * cell->stride, out + v * cell->stride);
     fb_release(cell->worker, mark);

@@ -275,7 +275,9 @@ static void differentiate_tile(const fb_cell *cell, const void *request, int64_t
     }
 }
 
-static void differentiate(const fb_cell *cell, int64_t count, const fb_direction *directions, const fb_derivatives *wanted) {
+EACH_TILE(differentiate_tiles, differentiate_tile)
+
+static void differentiate(fb_cell *cell, int64_t count, const fb_direction *directions, const fb_derivatives *wanted) {
     if (differentiate_in_tastes(cell, count, directions, wanted)) return;
     const fb_mark mark = fb_set_mark(cell->worker);
     const int64_t size = count * cell->stride, part_sums = wanted->parts ? (count + 1) * wanted->parts->count : 0;
@@ -286,7 +288,7 @@ static void differentiate(const fb_cell *cell, int64_t count, const fb_direction
         request.any_prices |= directions[d].prices != NULL;
         request.any_rhos |= directions[d].rhos != NULL;
     }
-    const sweep_plan plan = {cell, differentiate_tile, &request,
+    const sweep_plan plan = {cell, differentiate_tiles, &request,
                              lay_out_work(cell, wanted->parts ? wanted->parts->trait_count : 0, NULL, &work),
                              request.parts_at + fb_padded(part_sums)};
     const double *totals = sweep(&plan);

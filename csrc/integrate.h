@@ -53,6 +53,18 @@ static void exponentiate(const fb_cell *cell, const tile_view *tile, lane *utili
     }
 }
 
+/* Prices that moved only a little scale each exponential by a few terms of a series, at a third of the cost. */
+static void nudge(const fb_cell *cell, const tile_view *tile) {
+    const lane slope = taste_of(cell, cell->slope_column, tile->first);
+    lane *const rows = tile->exponentials;
+    for (int64_t j = 0; j < cell->products; j++) {
+        const lane x = times(cell->nudges[j], slope);
+        lane sum = plus_product(splat(1.0 / 24), x, splat(1.0 / 120));
+        sum = plus_product(splat(0.5), x, plus_product(splat(1.0 / 6), x, sum));
+        rows[j] = plus_product(rows[j], mul(rows[j], x), plus_product(splat(1), x, sum));
+    }
+}
+
 /* From the inclusive values of nests [begin, end): those of their parents [end, stop), and the conditional masses. */
 static void choose_among_nests(const fb_cell *cell, const tile_view *tile, int64_t begin, int64_t end, int64_t stop,
                                lane *values, lane *sums) {
@@ -97,7 +109,7 @@ static void settle_nests(const fb_cell *cell, const tile_view *tile, lane *value
 }
 
 typedef struct {
-    int fresh;
+    int refresh;
     const double *boosted_margins;
 } integration;
 
@@ -128,7 +140,8 @@ static void integrate_tile(const fb_cell *cell, const void *request, int64_t ind
     tile_view tile = view_tile(cell, index);
     lane *sums = scratch + cell->products;
     if (!cell->exponentials) tile.exponentials = scratch;
-    if (asked->fresh) exponentiate(cell, &tile, scratch);
+    if (asked->refresh == FB_AFRESH) exponentiate(cell, &tile, scratch);
+    if (asked->refresh == FB_NUDGED) nudge(cell, &tile);
     if (cell->nests > 1) {
         settle_nests(cell, &tile, sums, sums + cell->nests);
     } else {
@@ -142,26 +155,60 @@ static void integrate_tile(const fb_cell *cell, const void *request, int64_t ind
         tally_conditions(cell, &tile, asked->boosted_margins, scratch, sums, totals);
         return;
     }
-    /* This half of the pass reads from cache, so memory is free to bring in the next tile. */
     const lane *rows = tile.exponentials;
-    const int ahead = cell->products * cell->tiles > 4096 && cell->exponentials && index + 1 < cell->tiles;
-    const double *next = (const double *)(rows + cell->products);
     for (int64_t run = 0; run < nests->runs; run++) {
         const lane weights = mul(tile.weights, tile.scale[nests->leaves[run]]);
-        for (int64_t j = nests->bounds[run], end = nests->bounds[run + 1]; j < end; j++) {
-            if (ahead) {
-                PREFETCH(next + j * FB_LANE);
-                PREFETCH(next + j * FB_LANE + 8);
-            }
-            tally(totals + j, rows[j], weights);
-        }
+        for (int64_t j = nests->bounds[run], end = nests->bounds[run + 1]; j < end; j++) tally(totals + j, rows[j], weights);
     }
 }
 
-static double integrate(fb_cell *cell, int fresh, double *shares, const double *margins, double *own, double *cross) {
+/* The delta-loop's pass without nests. Two tiles go together, so that one's division hides behind the other's sums. */
+static int64_t integrate_pairs(const fb_cell *cell, int64_t index, int64_t end, vec *totals) {
+    const int64_t products = cell->products;
+    const double *boosts = cell->boosts;
+    for (; index + 2 <= end; index += 2) {
+        const tile_view tiles[2] = {view_tile(cell, index), view_tile(cell, index + 1)};
+        const lane *first = tiles[0].exponentials, *second = tiles[1].exponentials;
+        lane sums[2] = {*tiles[0].root_value, *tiles[1].root_value}, odd[2] = {splat(0), splat(0)};
+        int64_t j = 0;
+        for (; PIECES <= 2 && j + 2 <= products; j += 2) {
+            sums[0] = plus_product(sums[0], first[j], splat(boosts[j]));
+            sums[1] = plus_product(sums[1], second[j], splat(boosts[j]));
+            odd[0] = plus_product(odd[0], first[j + 1], splat(boosts[j + 1]));
+            odd[1] = plus_product(odd[1], second[j + 1], splat(boosts[j + 1]));
+        }
+        for (; j < products; j++) {
+            sums[0] = plus_product(sums[0], first[j], splat(boosts[j]));
+            sums[1] = plus_product(sums[1], second[j], splat(boosts[j]));
+        }
+        UNROLLED for (int t = 0; t < 2; t++) sums[t] = add(sums[t], odd[t]);
+        /* The sums lie within exp(+-100) of one, so one division can serve both. */
+        const lane inverse = divide(splat(1), mul(sums[0], sums[1])), scales[2] = {mul(inverse, sums[1]), mul(inverse, sums[0])};
+        UNROLLED for (int t = 0; t < 2; t++) {
+            tiles[t].scale[0] = scales[t];
+            tally(totals, tiles[t].weights, *tiles[t].outside = mul(*tiles[t].root_value, scales[t]));
+            sums[t] = mul(tiles[t].weights, scales[t]);
+        }
+        for (j = 0; j < products; j++) {
+            vec total = totals[FB_LANE + j];
+            tally(&total, first[j], sums[0]);
+            tally(&total, second[j], sums[1]);
+            totals[FB_LANE + j] = total;
+        }
+    }
+    return index;
+}
+
+static void integrate_tiles(const fb_cell *cell, const void *request, int64_t index, int64_t end, lane *scratch, vec *totals) {
+    const integration *asked = (const integration *)request;
+    if (asked->refresh == FB_KEPT && !asked->boosted_margins && cell->nests == 1) index = integrate_pairs(cell, index, end, totals);
+    for (; index < end; index++) integrate_tile(cell, request, index, scratch, totals);
+}
+
+static double integrate(fb_cell *cell, int refresh, double *shares, const double *margins, double *own, double *cross) {
     const fb_mark mark = fb_set_mark(cell->worker);
-    const integration request = {fresh, margins ? boosted_copy(cell, 1, margins) : NULL};
-    const sweep_plan plan = {cell, integrate_tile, &request, cell->products + 2 * (cell->nests + cell->by_firm.segments),
+    const integration request = {refresh, margins ? boosted_copy(cell, 1, margins) : NULL};
+    const sweep_plan plan = {cell, integrate_tiles, &request, cell->products + 2 * (cell->nests + cell->by_firm.segments),
                              FB_LANE + (margins ? 3 : 1) * cell->stride};
     const double *totals = sweep(&plan), outside = totals[0];
     apply_boosts(cell, totals + FB_LANE, shares);

@@ -8,11 +8,9 @@ typedef struct {
 #if defined(__GNUC__)
 #define INLINE static inline __attribute__((always_inline))
 #define UNROLLED _Pragma("GCC unroll 16")
-#define PREFETCH(address) __builtin_prefetch(address, 0, 2)
 #else
 #define INLINE static __forceinline
 #define UNROLLED
-#define PREFETCH(address) ((void)0)
 #endif
 
 /* The portable build leaves its loops to the compiler's own vectorizer. */

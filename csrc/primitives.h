@@ -49,7 +49,14 @@ typedef struct {
     double *exponentials; /* [tiles][products][lane], or NULL to keep none */
     double *agent_state;  /* [tiles][fb_state_lanes][lane] */
     double *boosts;       /* exp((delta - reference) / lambda) */
+    double *nudges;       /* the change in price since they were taken, over lambda */
+    int backwards;        /* sweeps over a large cell turn around, to begin with what the last one left in cache */
 } fb_cell;
+
+/* Exponentials are kept, taken at cell->reference, or moved by cell->nudges x the slope column's taste. */
+enum { FB_KEPT = 0, FB_AFRESH = 1, FB_NUDGED = 2 };
+/* The largest change in utility for which a nudge is exact to rounding. */
+#define FB_LARGEST_NUDGE 6e-3
 
 static inline int64_t fb_padded(int64_t count) { return (count + FB_LANE - 1) / FB_LANE * FB_LANE; }
 static inline int64_t fb_state_lanes(int64_t nests) { return 4 * nests + 2; }
@@ -98,13 +105,13 @@ typedef struct {
 
 typedef struct {
     const char *name;
-    /* Shares (the outside share is returned) at cell->boosts; `fresh` first exponentiates at cell->reference.
+    /* Shares (the outside share is returned) at cell->boosts; `refresh` says what first happens to the exponentials.
      * With margins, also own_j = sum_i w P_j A_j and cross_j, the part of sum_k margin_k ds_k/dp_j that is not own. */
-    double (*integrate)(fb_cell *, int fresh, double *shares, const double *margins, double *own, double *cross);
+    double (*integrate)(fb_cell *, int refresh, double *shares, const double *margins, double *own, double *cross);
     /* The rest work at the last point integrated. */
     void (*inclusive_values)(const fb_cell *, double *values, double *outside, double *slopes);
     /* The cross part of the share Jacobian (or, by firm, of the margins' system) times `count` vectors. */
-    void (*cross_product)(const fb_cell *, int by_firm, int64_t count, const double *vectors, double *out);
+    void (*cross_product)(fb_cell *, int by_firm, int64_t count, const double *vectors, double *out);
     /* One nest's cross part on the listed products, with price slopes on the left if asked: [count][padded count]. */
     void (*cross_matrix)(const fb_cell *, int64_t nest, int sloped, int64_t count, const int64_t *rows, double *out);
     /* Without nests: the sums behind the derivatives of shares and conditions in delta and prices. With Q = P x slope,
@@ -113,7 +120,7 @@ typedef struct {
     void (*price_sums)(const fb_cell *, const double *margins, double *out);
     /* out += vectors x matrix, for `count` vectors and a matrix of [size][padded size]. */
     void (*multiply)(int64_t count, int64_t size, const double *vectors, const double *matrix, double *out);
-    void (*differentiate)(const fb_cell *, int64_t count, const fb_direction *, const fb_derivatives *);
+    void (*differentiate)(fb_cell *, int64_t count, const fb_direction *, const fb_derivatives *);
     /* LU factors of [size][padded size] in place, with the multipliers in `lower`; returns 0 if it is singular. */
     int (*factor)(fb_worker *, int64_t size, double *matrix, double *lower, int64_t *pivots);
     /* Solve for one lane of right-hand sides, [size][lane]. */

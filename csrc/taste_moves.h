@@ -12,7 +12,6 @@ INLINE void move_tastes(const fb_cell *cell, const taste_request *asked, const t
     const int64_t stride = cell->stride;
     const double *values = asked->values + first * stride;
     const lane *rows = tile->exponentials;
-    const double *next = (const double *)(rows + (tile->first + FB_LANE < cell->agents ? cell->products : 0));
     lane own[TOGETHER], common[TOGETHER];
     totals += first * stride;
     mix_vectors(cell, nests, tile, count, asked->boosted + first * stride, sums);
@@ -27,8 +26,6 @@ INLINE void move_tastes(const fb_cell *cell, const taste_request *asked, const t
         }
         for (int64_t j = nests->bounds[run], end = nests->bounds[run + 1]; j < end; j++) {
             const lane row = rows[j];
-            PREFETCH(next + j * FB_LANE);
-            PREFETCH(next + j * FB_LANE + 8);
             UNROLLED for (int v = 0; v < count; v++)
                 tally(totals + v * stride + j, row, plus_product(common[v], splat(values[v * stride + j]), own[v]));
         }
@@ -44,8 +41,10 @@ static void taste_tile(const fb_cell *cell, const void *request, int64_t index, 
     if (d < asked->count) move_tastes(cell, asked, &tile, d, 1, scratch, totals);
 }
 
+EACH_TILE(taste_tiles, taste_tile)
+
 /* Returns 0, having done nothing, if more is asked for than that. */
-static int differentiate_in_tastes(const fb_cell *cell, int64_t count, const fb_direction *directions,
+static int differentiate_in_tastes(fb_cell *cell, int64_t count, const fb_direction *directions,
                                    const fb_derivatives *wanted) {
     if (wanted->margins || wanted->parts || wanted->probabilities) return 0;
     for (const fb_direction *d = directions; d < directions + count; d++)
@@ -59,7 +58,7 @@ static int differentiate_in_tastes(const fb_cell *cell, int64_t count, const fb_
         if (d->taste || d->weights) request.directions[request.count++] = d;
     }
     request.boosted = boosted_copy(cell, request.count, values);
-    const sweep_plan plan = {cell, taste_tile, &request, 2 * TOGETHER * cell->nests, request.count * cell->stride};
+    const sweep_plan plan = {cell, taste_tiles, &request, 2 * TOGETHER * cell->nests, request.count * cell->stride};
     const double *totals = sweep(&plan);
     if (request.count < count) memset(wanted->shares, 0, (size_t)count * row);
     for (int64_t k = 0; k < request.count; k++)

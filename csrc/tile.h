@@ -146,19 +146,38 @@ static double *boosted_copy(const fb_cell *cell, int64_t count, const double *ve
 }
 
 typedef struct {
-    const fb_cell *cell;
-    void (*visit)(const fb_cell *, const void *request, int64_t tile, lane *scratch, vec *totals);
+    fb_cell *cell;
+    void (*visit)(const fb_cell *, const void *request, int64_t begin, int64_t end, lane *scratch, vec *totals); /* tiles */
     const void *request;
     int64_t scratch_lanes, outputs; /* outputs: whole lanes */
 } sweep_plan;
+
+#define EACH_TILE(name, visit_tile)                                                                                      \
+    static void name(const fb_cell *cell, const void *request, int64_t begin, int64_t end, lane *scratch, vec *totals) { \
+        for (int64_t index = begin; index < end; index++) visit_tile(cell, request, index, scratch, totals);            \
+    }
 
 static void sweep_block(const sweep_plan *plan, int64_t block, int64_t blocks, lane *scratch, double *out) {
     const int64_t tiles = plan->cell->tiles;
     vec *totals = (vec *)(scratch + plan->scratch_lanes);
     memset(totals, 0, (size_t)plan->outputs * sizeof(vec));
-    for (int64_t tile = tiles * block / blocks; tile < tiles * (block + 1) / blocks; tile++)
-        plan->visit(plan->cell, plan->request, tile, scratch, totals);
+    if (blocks == 1) {
+        plan->visit(plan->cell, plan->request, 0, tiles, scratch, totals);
+    } else {
+        const int64_t begin = tiles * block / blocks, end = tiles * (block + 1) / blocks;
+        if (!plan->cell->backwards) plan->visit(plan->cell, plan->request, begin, end, scratch, totals);
+        for (int64_t last = end; plan->cell->backwards && last > begin; last -= 2)
+            plan->visit(plan->cell, plan->request, last - 2 > begin ? last - 2 : begin, last, scratch, totals);
+    }
     for (int64_t k = 0; k < plan->outputs; k += WIDTH) v_store(out + k, v_sums(totals + k));
+}
+
+static void sweep_share(const sweep_plan *plan, int blocks, int thread, int threads, lane *scratch, double *out) {
+    const int begin = blocks * thread / threads, end = blocks * (thread + 1) / threads;
+    for (int turn = begin; turn < end; turn++) {
+        const int block = plan->cell->backwards ? begin + end - 1 - turn : turn;
+        sweep_block(plan, block, blocks, scratch, out + block * plan->outputs);
+    }
 }
 
 /* Visit every tile, and return the totals in scratch memory. */
@@ -170,16 +189,15 @@ static double *sweep(const sweep_plan *plan) {
     double *out = fb_doubles(worker, blocks * plan->outputs);
     lane *scratch = (lane *)fb_doubles(worker, threads * room * FB_LANE);
     fb_spend(worker, plan->cell->tiles * (plan->outputs + plan->cell->products) * FB_LANE);
-    int block;
+    plan->cell->backwards = !plan->cell->backwards;
 #ifdef _OPENMP
     if (threads > 1) {
-#pragma omp parallel for num_threads(threads) schedule(static)
-        for (block = 0; block < blocks; block++)
-            sweep_block(plan, block, blocks, scratch + omp_get_thread_num() * room, out + block * plan->outputs);
+#pragma omp parallel num_threads(threads)
+        sweep_share(plan, blocks, omp_get_thread_num(), omp_get_num_threads(), scratch + omp_get_thread_num() * room, out);
     } else
 #endif
-        for (block = 0; block < blocks; block++) sweep_block(plan, block, blocks, scratch, out + block * plan->outputs);
-    for (block = 1; block < blocks; block++)
+        sweep_share(plan, blocks, 0, 1, scratch, out);
+    for (int block = 1; block < blocks; block++)
         for (int64_t k = 0; k < plan->outputs; k += FB_LANE)
             store(out + k, add(load(out + k), load(out + block * plan->outputs + k)));
     return out;

@@ -16,6 +16,8 @@ cdef struct Cell:
     double* scalings         # by column: what was moved from its values into its tastes
     double** gains           # by column: the derivative of its transformation by agent, or NULL
     bint stale               # the exponentials are not those of the current tastes and prices
+    double steepest          # the largest price slope, where agents have one each; otherwise infinite
+    bint nudged              # prices have moved by core.nudges since the exponentials were taken
     double* cached           # the cache's flag that they are, or NULL
     # At the last point integrated
     double* shares

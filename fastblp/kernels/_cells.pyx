@@ -1,6 +1,6 @@
 """Loading a market's cells into scratch memory, and moving them to other prices and mean utilities."""
 
-from libc.math cimport exp, expm1, fabs, log
+from libc.math cimport INFINITY, exp, expm1, fabs, log
 from libc.string cimport memcpy, memset
 
 from fastblp.kernels._job cimport LOCATION, LOGISTIC, LOGNORMAL, MEAN, NORMAL
@@ -71,14 +71,18 @@ cdef void load_cell(Cell* cell, fb_worker* worker, const Job* job, int64_t marke
     cell.total_weight = total
     if job.incomes != NULL:
         core.incomes = read_agents(cell, job.incomes)
-    cell.shares = fb_zeros(worker, 6 * core.stride)
+    cell.shares = fb_zeros(worker, 7 * core.stride)
     cell.own = cell.shares + core.stride
     cell.cross = cell.own + core.stride
     cell.sharpness = cell.cross + core.stride
     core.boosts = cell.sharpness + core.stride
     core.prices = core.boosts + core.stride
+    core.nudges = core.prices + core.stride
     load_columns(cell)
     load_tastes(cell)
+    cell.steepest = INFINITY
+    if core.slope_column >= 0:
+        cell.steepest = job.primitives.largest(core.tiles * FB_LANE, core.tastes + core.slope_column * core.tiles * FB_LANE)
     load_nests(cell, market)
     if job.firms != NULL:
         load_firms(cell, market)
@@ -261,8 +265,12 @@ cdef void set_prices(Cell* cell, const double* prices) noexcept nogil:
     cdef int64_t j, k, p, row, order = core.columns * core.stride
     cdef double slope, curvature, anchor, change, power, growth, unit
     cdef double* out
+    if cell.cached == NULL and not cell.stale:
+        for j in range(core.products):
+            core.nudges[j] = (prices[j] - core.prices[j]) * cell.sharpness[j] + (core.nudges[j] if cell.nudged else 0)
+        cell.nudged = True
+        cell.stale = not job.primitives.largest(core.stride, core.nudges) * cell.steepest < FB_LARGEST_NUDGE
     memcpy(core.prices, prices, core.products * sizeof(double))
-    cell.stale |= cell.cached == NULL
     for p in range(core.priced):
         k = core.priced_columns[p]
         if core.kinds[k] == FB_INCOME:
@@ -303,7 +311,9 @@ cdef void integrate(Cell* cell, const double* delta, const double* margins) noex
             boosts[j] = 1
     else:
         primitives.exps(core.stride, boosts, boosts)
-    cell.outside = primitives.integrate(core, fresh, cell.shares, margins, cell.own, cell.cross)
-    cell.stale = False
+    cell.outside = primitives.integrate(
+        core, FB_AFRESH if fresh else FB_NUDGED if cell.nudged else FB_KEPT, cell.shares, margins, cell.own, cell.cross
+    )
+    cell.stale = cell.nudged = False
     if cell.cached != NULL:
         cell.cached[0] = 1

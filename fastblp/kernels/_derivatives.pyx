@@ -375,6 +375,7 @@ cdef bint differentiate_market(Market* market) noexcept nogil:
     cdef bint loops = job.pricing == PRICE_LOOP and count > 0, priced = job.margin_moves != NULL and count > 0
     cdef bint reports = job.parts > 0 or job.probabilities != NULL or job.share_moves != NULL
     cdef int64_t sides = count + market.slots if loops and worth_forming(market) else count * (8 if loops else 1)
+    cdef double tolerance = job.derivative_tolerance * (0.1 if loops else 10)  # solves end with a step beyond the one measured
     cdef double* prices = fb_zeros(market.worker, size) if loops else NULL
     cdef Cell* cell
     cdef Moves moves
@@ -389,8 +390,10 @@ cdef bint differentiate_market(Market* market) noexcept nogil:
     for c in range(market.count if count else 0):
         if c == 0 or not job.pooled:
             moves.share_systems[c] = build_system(market, &market.cells[c], job.pooled, False, sides, 0)
+            moves.share_systems[c].tolerance = tolerance
         if priced and (c == 0 or job.pricing != UNIFORM):
             moves.margin_systems[c] = build_system(market, &market.cells[c], job.pricing == UNIFORM, True, sides, 0)
+            moves.margin_systems[c].tolerance = tolerance
     for d in range(count if priced else 0):
         read_rows(market, job.offset_moves[d], moves.offsets + d * market.size)
 

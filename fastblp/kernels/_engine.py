@@ -46,7 +46,7 @@ class Task:
     pooled: bool = False
     constant_slopes: bool = False
     tolerance: float = 1e-13
-    derivative_tolerance: float = 1e-10
+    derivative_tolerance: float = 1e-9
     limit: int = 3000
 
 

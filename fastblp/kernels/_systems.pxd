@@ -19,6 +19,7 @@ cdef struct System:
     int64_t count, size, stride
     bint by_firm, joined, singular
     double damping
+    double tolerance  # of iteration, relative to the answer
     double* inverse_diagonal
     int64_t block_count
     Block* blocks  # NULL while it is solved by iteration

@@ -10,7 +10,6 @@ from fastblp.kernels._native cimport *
 cdef int64_t ALWAYS_FACTORED = 48
 cdef int64_t NEVER_FACTORED = 2500
 cdef double USUAL_ITERATIONS = 12
-cdef double TOLERANCE = 1e-12
 
 
 cdef inline int64_t unknown_of(const System* system, const Cell* cell, int64_t product) noexcept nogil:
@@ -80,7 +79,7 @@ cdef System* build_system(Market* market, Cell* cells, bint joined, bint by_firm
     cdef double products = 0, agents = 0, factoring = 0
     cdef const double* own
     system.market, system.cells, system.joined, system.by_firm, system.damping = market, cells, joined, by_firm, damping
-    system.count = market.count if joined else 1
+    system.count, system.tolerance = market.count if joined else 1, 1e-12
     system.size = market.slots if joined else cells.core.products
     system.stride = fb_padded(system.size)
     cdef double* diagonal = fb_zeros(market.worker, system.stride)
@@ -229,6 +228,7 @@ cdef struct Iteration:
     const System* system
     int64_t count
     const double* sides
+    double* last_step
     double* shares  # of the unknowns, and of the nests, where the logit's inverse is the preconditioner
     double* nest_shares
     double outside
@@ -269,8 +269,9 @@ cdef double linear_step(void* context, const double* point, double* step) noexce
         gather(system, &system.cells[c], iteration.count, rows, 1, step)
     for v in range(iteration.count):
         precondition(iteration, step + v * system.stride)
+    memcpy(iteration.last_step, step, size * sizeof(double))
     fb_release(market.worker, mark)
-    return market.primitives.largest(size, step) / (TOLERANCE * max(1.0, market.primitives.largest(size, point) / 16))
+    return market.primitives.largest(size, step) / (system.tolerance * max(1.0, market.primitives.largest(size, point) / 16))
 
 
 cdef bint iterate(const System* system, int64_t count, double* sides) noexcept nogil:
@@ -281,7 +282,7 @@ cdef bint iterate(const System* system, int64_t count, double* sides) noexcept n
     cdef double* point = <double*>memcpy(fb_doubles(market.worker, size), sides, size * sizeof(double))
     cdef double* scaled = fb_doubles(market.worker, size)
     cdef double* scales = fb_doubles(market.worker, count)
-    cdef Iteration iteration = Iteration(system, count, scaled, NULL, NULL, 0)
+    cdef Iteration iteration = Iteration(system, count, scaled, fb_doubles(market.worker, size), NULL, NULL, 0)
     if not system.by_firm and system.damping < 1e-3:
         iteration.shares = fb_zeros(market.worker, system.stride)
         iteration.nest_shares = fb_doubles(market.worker, 2 * system.cells.core.nests)
@@ -296,8 +297,9 @@ cdef bint iterate(const System* system, int64_t count, double* sides) noexcept n
             point[j] /= scales[v]
             scaled[j] = sides[j] / scales[v]
     cdef bint converged = find_fixed_point(market, linear_step, &iteration, size, point, Effort(20, 600, 40))
-    for j in range(size if converged else 0):
-        sides[j] = point[j] * scales[j // system.stride]
+    for v in range(count if converged else 0):
+        for j in range(v * system.stride, (v + 1) * system.stride):
+            sides[j] = (point[j] + iteration.last_step[j]) * scales[v]
     fb_release(market.worker, mark)
     return converged
 
