@@ -7,6 +7,7 @@ import numpy as np
 from fastblp._errors import EconomyWarning, IdentificationWarning, listing
 from fastblp._types import Flags, Floats
 from fastblp.data.products import Products
+from fastblp.economy.sense import behind_negative_costs, groups_of, is_recovered, sales_in
 from fastblp.economy.state import State
 from fastblp.kernels import _engine as engine
 from fastblp.models.problem import BLPProblem
@@ -25,9 +26,10 @@ def verdicts(problem: BLPProblem, state: State, free: Flags) -> Iterator[Verdict
     if any("price" in entry.subject or entry.family not in ("beta", "gamma") for entry in estimated):
         weak = {name: value for name, value in specification.demand_equation.strength.items() if value < _WEAK}
         if weak:
+            figures = listing(f"{value:.2g} for {name}" for name, value in weak.items())
             yield (
-                f"The instruments are weak: the first-stage F is {listing(f'{value:.2g} for {name}' for name, value in weak.items())}, "
-                f"below {_WEAK}. Estimates may be biased and their standard errors too small. Add cost shifters.",
+                f"The instruments are weak: the first-stage F is {figures}, below {_WEAK}. Estimates may be biased "
+                "and their standard errors too small. Add cost shifters.",
                 IdentificationWarning,
             )
     for message in [*_rising_demand(problem, state), *_negative_amounts(state), *_nest_order(state)]:
@@ -76,14 +78,15 @@ def _rising_demand(problem: BLPProblem, state: State) -> Iterator[str]:
 
 
 def _negative_amounts(state: State) -> Iterator[str]:
-    products = state.products
     for name, amounts in (("prices", state.prices if state.rule else None), ("costs", state.costs)):
         if amounts is not None and (negative := amounts < 0).any():
-            groups = np.bincount(products.row_groups, negative, products.group_count) > 0
-            weight = products.sales(state.shares) @ negative / products.sales(state.shares).sum()
+            groups = groups_of(state, negative) if name == "prices" else behind_negative_costs(state)
+            whose = _whose(state.products, groups)
+            if name == "costs" and is_recovered(state):
+                whose = f", through the markups{whose}"
             yield (
-                f"The estimates imply negative {name}{_whose(products, groups)}, in {negative.sum():,} of "
-                f"{len(negative):,} rows ({weight:.1%} of sales). Demand is too flat for the assumed conduct to explain "
+                f"The estimates imply negative {name}{whose}, in {negative.sum():,} of {len(negative):,} rows "
+                f"({sales_in(state, negative):.1%} of sales). Demand is too flat for the assumed conduct to explain "
                 "the observed prices, so do not rely on markups, discounts or counterfactuals."
             )
 
