@@ -147,6 +147,15 @@ def run(str task, dict fields, int isa, int threads, bint within):
         raise MemoryError("A market needs more memory than there is: about 8 bytes for each product × agent × group.")
 
 
+cdef const fb_primitives* primitives_of(int isa) noexcept nogil:
+    return fb_available(isa)
+
+
+cdef int run_alone(fb_task task, void* context) noexcept nogil:
+    """Run a task once on the calling thread, which need not be known to Python."""
+    return fb_run(task, context, 1, 1, False, NULL)
+
+
 def instruction_sets():
     """The names of the builds that this processor can run, fastest first."""
     return [fb_available(rank).name.decode() for rank in range(4) if fb_available(rank) != NULL]
