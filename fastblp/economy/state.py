@@ -10,6 +10,7 @@ from fastblp._errors import ConvergenceError
 from fastblp._types import Flags, Floats, Integers
 from fastblp.data.products import Products
 from fastblp.economy.conduct import Conduct, firms_of
+from fastblp.economy.cost_curve import CostCurve
 from fastblp.economy.observed import Rule
 from fastblp.kernels import _engine as engine
 from fastblp.kernels._structure import Coefficients, Firms, Structure
@@ -59,6 +60,44 @@ class State:
     rule: Rule | None = None
     rebates: Floats | None = None
     n_threads: int | None = None
+    #: How costs respond to sales, if they do.
+    cost_curve: CostCurve | None = None
+    #: Both or neither. Buyers pay ``seller_prices * (1 + tax_rates) + taxes``.
+    taxes: Floats | None = None
+    tax_rates: Floats | None = None
+    #: The rows whose prices are held, so that no firm's condition applies to them.
+    frozen: Flags | None = None
+
+    @property
+    def seller_prices(self) -> Floats:
+        assert self.prices is not None
+        return self.prices if self.taxes is None else (self.prices - self.taxes) / self.passed
+
+    @property
+    def passed(self) -> Floats:
+        """The derivative of each buyers' price in the seller's."""
+        return np.ones(len(self.xi)) if self.tax_rates is None else 1 + self.tax_rates
+
+    @property
+    def margins(self) -> Floats:
+        assert self.costs is not None
+        return self.seller_prices - self.costs
+
+    @property
+    def sales(self) -> Floats:
+        """Shares of the whole market."""
+        return self.products.sales(self.shares)
+
+    def changed(self, keep: tuple[str, ...], **changes: Any) -> "State":
+        """Another state, which takes over the cached properties in ``keep``: the changes must leave them valid."""
+        other = replace(self, **changes)
+        vars(other).update({name: getattr(self, name) for name in keep})
+        return other
+
+    def describe(self, firms: Firms | None = None, **options: Any) -> engine.Solution:
+        """The kernels' description of these markets, with the given decision makers."""
+        structure = self.structure if firms is None else replace(self.structure, firms=firms)
+        return engine.describe(structure, self.coefficients, self.net_delta, n_threads=self.n_threads, **options)
 
     @cached_property
     def firms(self) -> Firms:

@@ -1,0 +1,103 @@
+"""Whether prices are an equilibrium, and whether it makes economic sense."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from fastblp._errors import listing
+from fastblp._types import Floats, Integers
+from fastblp.economy import optimality
+from fastblp.economy.agents import Crowd
+from fastblp.economy.state import State
+
+#: The second-order check takes products² × agents steps, and solving takes products × agents. So each new equilibrium
+#: is checked up to the first of these numbers of prices. On request it goes up to the second, which needs about 1 GB.
+ROUTINE_PRICES = 200
+MOST_PRICES = 3000
+_FIRST_ORDER_TOLERANCE = 1e-7
+
+
+def negative_costs(state: State) -> Iterator[str]:
+    if state.costs is not None and (negative := state.costs < 0).any():
+        markets = state.products.name_markets(np.bincount(state.products.cells.row_markets, negative) > 0)
+        yield (
+            f"Costs are negative in {negative.sum():,} of {len(negative):,} rows, with "
+            f"{percent(state.sales @ negative / state.sales.sum())} of sales, in markets {markets}. Demand there is too "
+            "flat for the assumed conduct to explain the prices."
+        )
+
+
+def percent(part: float) -> str:
+    return f"{100 * part:.3g}%"
+
+
+def rising_demand(state: State) -> Iterator[str]:
+    crowd = Crowd(state)
+    if (rising := crowd.found.agent_slopes > 0).any() and crowd.weights[rising].any():  # type: ignore[operator]
+        yield f"{crowd.whose(rising)} like high prices. Profit has no upper bound, so the equilibrium is a local one."
+
+
+def _seller(state: State, row: int) -> object:
+    if state.conduct == "monopoly":
+        return "all"
+    table, column = state.products.table, "product_ids" if state.conduct == "single" else "firm_ids"
+    if column not in table:
+        return table.frame.index[state.products.order[row]]
+    codes, labels = table.ids(column)
+    return labels[codes[state.products.order[row]]]
+
+
+def skipped(state: State) -> Iterator[str]:
+    if (large := optimality.unknown_counts(state) > ROUTINE_PRICES).any():
+        yield (
+            f"Second-order conditions were not checked in markets {state.products.name_markets(large)}, which have "
+            f"more than {ROUTINE_PRICES} prices. conditions() checks up to {MOST_PRICES:,}."
+        )
+
+
+def saddles(state: State) -> Iterator[str]:
+    """The firms whose prices are no maximum of their objective."""
+    products, markets = state.products, np.flatnonzero(optimality.unknown_counts(state) <= ROUTINE_PRICES)
+    rows = sorted(row for row, _ in optimality.curvatures(state, markets, only_failures=True))
+    if rows:
+        places = products.cells.row_markets
+        names = dict.fromkeys(f"{_seller(state, row)} in market {products.markets[places[row]]}" for row in rows)
+        yield (
+            f"The second-order condition fails for firms {listing(names)}: they could gain by moving their prices, so "
+            "this is no equilibrium there. See conditions()."
+        )
+
+
+def _largest(codes: Integers, values: Floats) -> Floats:
+    result = np.full(codes.max() + 1, -np.inf)
+    np.maximum.at(result, codes, values)
+    return result
+
+
+def report(state: State, by_firm: bool) -> pd.DataFrame:
+    products, cells = state.products, state.products.cells
+    assert state.costs is not None
+    conditions = state.describe(state.firms, outputs=["conditions"], margins=state.margins).conditions
+    assert conditions is not None
+    codes, index = cells.row_markets, products.markets.rename("market_ids")
+    if by_firm:
+        _, rows, codes = np.unique(codes * len(codes) + state.firms.firms, return_index=True, return_inverse=True)
+        levels = [products.markets[cells.row_markets[rows]], [_seller(state, row) for row in rows]]
+        index = pd.MultiIndex.from_arrays(levels, names=["market_ids", "firm_ids"])
+    eigenvalues = np.full(len(codes), -np.inf)
+    for row, value in optimality.curvatures(state, np.flatnonzero(optimality.unknown_counts(state) <= MOST_PRICES)):
+        eigenvalues[row] = value
+    first, second = _largest(codes, np.abs(optimality.gaps(state, conditions))), _largest(codes, eigenvalues)
+    checked = second > -np.inf
+    columns = {
+        "first_order": first,
+        "second_order": np.where(checked, second, np.nan),
+        "second_order_checked": checked,
+        "optimal": (first < _FIRST_ORDER_TOLERANCE) & (second < 0),
+        "negative_costs": np.bincount(codes, state.sales * (state.costs < 0)) / np.bincount(codes, state.sales),
+    }
+    if not by_firm:
+        crowd = Crowd(state)
+        columns["like_high_prices"] = crowd.parts(crowd.found.agent_slopes > 0)  # type: ignore[operator]
+    return pd.DataFrame(columns, index)

@@ -1,0 +1,67 @@
+"""From a state's primitives to its prices and shares."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from fastblp._errors import ConvergenceError
+from fastblp._types import Floats
+from fastblp.economy.state import State, check_outcomes, is_curved
+
+_COST_TOLERANCE = 1e-12
+_MOST_COST_STEPS = 500
+
+
+def settle(state: State) -> State:
+    """The equilibrium, from the state's prices. With a cost curve, its costs are those at its shares."""
+    curve, products = state.cost_curve, state.products
+    if curve is None or state.costs is None:
+        return _at_constant_costs(state)
+    given, origin, markets = state.costs, curve.level(products, state.shares), products.cells.row_markets
+    shift, lengths, earlier = np.zeros(len(given)), np.ones(products.cells.markets), None
+    for _ in range(_MOST_COST_STEPS):
+        state = _at_constant_costs(
+            state.changed(("structure", "coefficients", "net_delta"), costs=curve.shifted(given, shift))
+        )
+        gap = curve.level(products, state.shares) - origin - shift
+        moving = ~(np.abs(gap) <= _COST_TOLERANCE * (1 if curve.log else np.abs(given).max()))
+        if not moving.any():
+            return state
+        if earlier is not None:  # Barzilai and Borwein's step, by market, tames steep curves
+            fall = earlier - gap
+            squares = np.bincount(markets, fall**2)
+            gains = np.divide(
+                np.bincount(markets, earlier * fall), squares, out=np.ones(len(lengths)), where=squares > 0
+            )
+            lengths = np.clip(lengths * np.abs(gains), 0.01, 5)
+        shift, earlier = shift + lengths[markets] * gap, gap
+    names = products.name_markets(np.bincount(markets, moving) > 0)
+    raise ConvergenceError(f"Costs that depend on sales did not converge in markets {names}.")
+
+
+def _at_constant_costs(state: State) -> State:
+    if state.prices is None or (state.frozen is not None and state.frozen.all()):
+        return state.changed(("structure", "coefficients", "net_delta"), shares=state.describe().shares)
+    options = {name: value for name in ("taxes", "tax_rates", "frozen") if (value := getattr(state, name)) is not None}
+    found = state.equilibrium(state.seller_prices, **options)
+    check_outcomes(state.products, found.outcomes)
+    assert found.prices is not None
+    prices = found.prices if state.taxes is None else found.prices * state.passed + state.taxes
+    if state.frozen is not None:
+        prices = np.where(state.frozen, state.prices, prices)
+    solved = state.changed(("coefficients", "net_delta", "firms"), prices=prices, shares=found.shares)
+    if not is_curved(state.structure):
+        _move_anchors(state, solved, prices)
+    return solved
+
+
+def _move_anchors(state: State, solved: State, prices: Floats) -> None:
+    """Straight columns follow prices without their formulas, which would take longer than the equilibrium."""
+    structure = state.structure
+    assert structure.anchors is not None
+    change = prices - structure.anchors
+    columns = [
+        column if column.slopes is None else replace(column, values=column.values + column.slopes * change)
+        for column in structure.columns
+    ]
+    vars(solved)["structure"] = replace(structure, columns=columns, anchors=prices)

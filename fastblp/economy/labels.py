@@ -1,0 +1,62 @@
+"""Between the kernels' numbering and the user's ids."""
+
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from fastblp._errors import DataError, listing, suggestion
+from fastblp._types import Floats, Integers
+from fastblp.data.ids import as_list, spelling
+from fastblp.data.products import Products
+
+
+class Lookup:
+    """The positions of some ids, such as those of markets."""
+
+    def __init__(self, labels: pd.Index | None, what: str) -> None:
+        self.labels, self._what = [] if labels is None else as_list(labels), what
+        self._positions = {label: position for position, label in enumerate(self.labels)}
+        self._dates = isinstance(labels, pd.DatetimeIndex)
+
+    def __call__(self, label: Any) -> int:
+        if isinstance(label, Hashable) and label in self._positions:
+            return self._positions[label]
+        alike = [position for position, known in enumerate(self.labels) if spelling(known) == spelling(label)]
+        if alike and self._dates:
+            return alike[0]
+        if not self.labels:
+            raise DataError(f"There is no {self._what} {label!r}: the model has no {self._what}s.")
+        hint = f" Did you mean {self.labels[alike[0]]!r}?" if alike else suggestion(label, self.labels)
+        raise DataError(f"There is no {self._what} {label!r}.{hint} The {self._what}s are {listing(self.labels, 8)}.")
+
+
+def by_row(products: Products, values: Floats, name: str) -> pd.Series:
+    return pd.Series(products.unsort(values), products.table.frame.index, name=name)
+
+
+def cell_index(products: Products) -> pd.Index:
+    """Markets or, with groups, markets and groups."""
+    cells = products.cells
+    if products.groups is None:
+        return products.markets.rename("market_ids")
+    levels, codes = [products.markets, products.groups], [cells.cell_markets, cells.groups]
+    return pd.MultiIndex(levels, codes, names=["market_ids", "group_ids"])
+
+
+def product_codes(products: Products) -> tuple[Integers, pd.Index]:
+    """Each row's position among the labels of products: their ids, or else the table's index."""
+    if "product_ids" not in products.table:
+        return products.order, products.table.frame.index
+    codes, labels = products.table.ids("product_ids")
+    return products.sort(codes), labels.rename("product_ids")
+
+
+def find_cell(products: Products, market: int, group: int) -> int:
+    cells = products.cells
+    own = np.array(cells.cells_of(market))
+    if not (found := own[cells.groups[own] == group]).size:
+        assert products.groups is not None
+        raise DataError(f"Group {products.groups[group]} has no products in market {products.markets[market]}.")
+    return int(found[0])
