@@ -1,14 +1,19 @@
 """The simulated market of D'Haultfoeuille, Durrmeyer and Février."""
 
+from dataclasses import replace
+from numbers import Integral
 from statistics import NormalDist
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 
+from fastblp._errors import SpecificationError, check_option
 from fastblp.economy.observed import Observed
 from fastblp.economy.simulation import Simulation, simulate
 from fastblp.economy.state import Pricing
+
+LatentObserved = Literal["max", "average", "group"]
 
 # Table 1 of the paper, but for group 3's intercept: its reported discounts go with the -1 of its Table 3.
 _GROUPS = pd.DataFrame(
@@ -20,6 +25,46 @@ _GROUPS = pd.DataFrame(
     },
     index=[1, 2, 3, 4],
 )
+
+
+def _primitives(seed: Any, sizes: pd.Series, markets: int, products: int, firms: int, noise: float) -> pd.DataFrame:
+    """Characteristics, instruments, costs and xi, with a product's groups on adjacent rows."""
+    for name, count in (("markets", markets), ("products", products), ("firms", firms)):
+        _check_count(name, count)
+    generator, shape = np.random.default_rng(seed), (markets, products)
+    x, shifters = generator.uniform(1, 2, shape), generator.uniform(0, 1, (3, *shape))
+    expected_costs = 0.7 + 0.7 * x + shifters.sum(axis=0)
+    owners = np.arange(products) * firms // products
+    same_firm = (owners[:, None] == owners).astype(float)
+    appeal = np.exp(2 * (x - expected_costs))
+    instruments = [
+        *shifters,
+        expected_costs**2,
+        x * expected_costs,
+        x @ same_firm - x,
+        x @ (1 - same_firm),
+        appeal @ (1 - same_firm),
+    ]
+    by_product = {
+        "market_ids": np.arange(markets)[:, None],
+        "product_ids": np.arange(products),
+        "firm_ids": owners,
+        "x": x,
+        **{f"w{number + 1}": shifter for number, shifter in enumerate(shifters)},
+        **{f"demand_instruments{number}": column for number, column in enumerate(instruments)},
+        "costs": expected_costs + noise * generator.standard_normal(shape),
+    }
+    table = pd.DataFrame({name: np.broadcast_to(part, shape).repeat(len(sizes)) for name, part in by_product.items()})
+    table.insert(1, "group_ids", np.tile(sizes.index, markets * products))
+    table.insert(2, "group_sizes", np.tile(sizes, markets * products))
+    table["xi"] = noise * generator.standard_normal(len(table))
+    table["pivot"] = table["group_ids"] == generator.choice(sizes.index, markets * products).repeat(len(sizes))
+    return table
+
+
+def _check_count(name: str, count: Any) -> None:
+    if not isinstance(count, Integral) or isinstance(count, bool) or count < 1:
+        raise SpecificationError(f"{name} must be a whole number, at least 1, not {count!r}.")
 
 
 def simulate_discrimination(
@@ -57,34 +102,8 @@ def simulate_discrimination(
     Simulation
         Fit it with ``fb.DiscriminationBLP(simulation.products, **simulation.specification)``.
     """
-    generator, shape = np.random.default_rng(seed), (markets, products)
-    x, shifters = generator.uniform(1, 2, shape), generator.uniform(0, 1, (3, *shape))
-    expected_costs = 0.7 + 0.7 * x + shifters.sum(axis=0)
-    owners = np.arange(products) * firms // products
-    same_firm = (owners[:, None] == owners).astype(float)
-    appeal = np.exp(2 * (x - expected_costs))
-    instruments = [
-        *shifters,
-        expected_costs**2,
-        x * expected_costs,
-        x @ same_firm - x,
-        x @ (1 - same_firm),
-        appeal @ (1 - same_firm),
-    ]
-    by_product = {
-        "market_ids": np.arange(markets)[:, None],
-        "product_ids": np.arange(products),
-        "firm_ids": owners,
-        "x": x,
-        **{f"w{number + 1}": shifter for number, shifter in enumerate(shifters)},
-        **{f"demand_instruments{number}": column for number, column in enumerate(instruments)},
-        "costs": expected_costs + noise * generator.standard_normal(shape),
-    }
-    table = pd.DataFrame({name: np.broadcast_to(part, shape).repeat(len(_GROUPS)) for name, part in by_product.items()})
-    table.insert(1, "group_ids", np.tile(_GROUPS.index, markets * products))
-    table.insert(2, "group_sizes", np.tile(_GROUPS["size"], markets * products))
-    table["xi"] = noise * generator.standard_normal(len(table))
-    table["pivot"] = table["group_ids"] == generator.choice(_GROUPS.index, markets * products).repeat(len(_GROUPS))
+    table = _primitives(seed, _GROUPS["size"], markets, products, firms, noise)
+    _check_count("draws", draws)
     nodes = [NormalDist().inv_cdf((draw + 0.5) / draws) for draw in range(draws)]
     agents = pd.DataFrame(
         {"market_ids": np.arange(markets).repeat(draws), "weights": 1 / draws, "nodes0": nodes * markets}
@@ -96,3 +115,38 @@ def simulate_discrimination(
         table, params=params | {"sigma[prices]": sigma}, linear="1 + x + prices", random="prices", agents=agents,
         observed=observed, pricing=pricing, n_threads=n_threads,
     )  # fmt: skip
+
+
+def simulate_latent_groups(
+    seed: Any = 0,
+    *,
+    markets: int = 100,
+    products: int = 24,
+    firms: int = 4,
+    noise: float = 0.05,
+    observed: LatentObserved = "max",
+    n_threads: int | None = None,
+) -> Simulation:
+    """The products of `simulate_discrimination`, sold to two groups of which only the total sales are seen.
+
+    The groups are 40 and 60 percent of the population, with intercepts -1 and 1.5 and price coefficients -1.5 and
+    -2.5. They have the same ``xi``, the same taste for ``x``, and no random coefficient.
+
+    Returns
+    -------
+    Simulation
+        Fit it with ``fb.LatentGroupsBLP(simulation.products, **simulation.specification)``, which gives the sizes.
+    """
+    check_option("observed", observed, LatentObserved)
+    sizes = pd.Series([0.4, 0.6], index=[1, 2])
+    table = _primitives(seed, sizes, markets, products, firms, noise)
+    table["xi"] = table["xi"].to_numpy()[::2].repeat(2)
+    params = {"beta[Intercept | 1]": -1, "beta[Intercept | 2]": 1.5, "beta[x]": 2}
+    params |= {"beta[prices | 1]": -1.5, "beta[prices | 2]": -2.5}
+    model = {"linear": "1 + x + prices", "shared": ["beta[x]"], "observed": observed}
+    simulation = simulate(table, params=params, n_threads=n_threads, **model)  # type: ignore[arg-type]
+    seen = simulation.products
+    totals = (seen["shares"] * seen["group_sizes"]).to_numpy().reshape(-1, 2).sum(axis=1)
+    pooled = seen[table["pivot"]].assign(shares=totals).reset_index(drop=True)
+    hidden = ["group_sizes"] if observed == "group" else ["group_sizes", "group_ids"]
+    return replace(simulation, products=pooled.drop(columns=hidden), specification=model | {"groups": sizes.tolist()})

@@ -4,7 +4,7 @@ import math
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
 from numbers import Integral
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -17,6 +17,7 @@ from fastblp.data.products import Products
 from fastblp.data.shares import read_shares
 from fastblp.data.tables import Table
 from fastblp.economy.conduct import Conduct
+from fastblp.economy.designs import LatentObserved
 from fastblp.economy.state import Pricing
 from fastblp.gmm.fit import Fit
 from fastblp.kernels._structure import Distribution
@@ -30,7 +31,6 @@ from fastblp.tastes.integration import Integration
 from fastblp.tastes.nesting import nest_columns
 from fastblp.tastes.parameters import ZERO
 
-Observed = Literal["max", "average", "group"]
 Groups = int | Sequence[float] | Mapping[Hashable, float | str] | pd.Series
 
 
@@ -82,7 +82,7 @@ class LatentGroupsBLP(Estimator):
         conduct: Conduct = "bertrand",
         micro: Sequence[Any] | None = None,
         autocorrelation: Any = None,
-        observed: Observed = "max",
+        observed: LatentObserved = "max",
         observed_group: Hashable | None = None,
         shared: str | Sequence[str] | None = ("sigma", "pi", "rho"),
         pricing: Pricing = "discriminatory",
@@ -92,7 +92,7 @@ class LatentGroupsBLP(Estimator):
         n_threads: int | None = None,
     ) -> None:
         arguments = dict(locals())
-        check_option("observed", observed, Observed)
+        check_option("observed", observed, LatentObserved)
         check_option("solver", solver, Solver)
         given = Table(products, columns=columns)
         layout = Products(given, nests=nest_columns(nests, given))
@@ -105,7 +105,9 @@ class LatentGroupsBLP(Estimator):
             raise self._in_own_rows(error, arguments, layout, labels) from None
         self._arguments["products"] = given.frame
 
-    def _in_own_rows(self, error: DataError, arguments: dict[str, Any], layout: Products, labels: pd.Index) -> Exception:
+    def _in_own_rows(
+        self, error: DataError, arguments: dict[str, Any], layout: Products, labels: pd.Index
+    ) -> Exception:
         """With one group the table has the user's own rows, so the same fault is told in terms of those."""
         if " at position " in str(error):
             table = _expand(layout, labels[:1], np.ones((len(layout), 1)), None)
