@@ -25,6 +25,7 @@ from fastblp.models.estimator import Evaluation
 from fastblp.models.flexible import FlexibleBLP
 from fastblp.models.latent import LatentGroupsBLP
 from fastblp.models.micro import MicroMoment, Survey
+from fastblp.models.price_loop import PriceLoop
 from fastblp.models.product_line import ProductLine
 from fastblp.models.results import BLPResults
 from fastblp.models.supply import Supply
@@ -60,6 +61,7 @@ __all__ = [
     "MicroMoment",
     "MonteCarlo",
     "Polynomial",
+    "PriceLoop",
     "ProductLine",
     "QualityAdjustment",
     "RegressionResults",
