@@ -26,6 +26,7 @@ from fastblp.models.flexible import FlexibleBLP
 from fastblp.models.latent import LatentGroupsBLP
 from fastblp.models.micro import MicroMoment, Survey
 from fastblp.models.price_loop import PriceLoop
+from fastblp.models.price_moments import PriceMoment
 from fastblp.models.product_line import ProductLine
 from fastblp.models.results import BLPResults
 from fastblp.models.supply import Supply
@@ -62,6 +63,7 @@ __all__ = [
     "MonteCarlo",
     "Polynomial",
     "PriceLoop",
+    "PriceMoment",
     "ProductLine",
     "QualityAdjustment",
     "RegressionResults",
