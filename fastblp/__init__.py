@@ -27,6 +27,7 @@ from fastblp.models.latent import LatentGroupsBLP
 from fastblp.models.micro import MicroMoment, Survey
 from fastblp.models.price_loop import PriceLoop
 from fastblp.models.price_moments import PriceMoment
+from fastblp.models.pricing_test import DiscriminationTest
 from fastblp.models.product_line import ProductLine
 from fastblp.models.results import BLPResults
 from fastblp.models.supply import Supply
@@ -49,6 +50,7 @@ __all__ = [
     "DataError",
     "DataWarning",
     "DiscriminationBLP",
+    "DiscriminationTest",
     "Economy",
     "EconomyWarning",
     "Evaluation",
