@@ -13,6 +13,7 @@ from fastblp._errors import (
 from fastblp._include import get_include
 from fastblp.averages.quality import QualityAdjustment
 from fastblp.averages.simulation import SimulatedSeller, simulate_seller
+from fastblp.data.proxy import shares_from_proxy
 from fastblp.economy.designs import simulate_discrimination
 from fastblp.economy.economy import Economy
 from fastblp.economy.simulation import Simulation, simulate
@@ -84,6 +85,7 @@ __all__ = [
     "get_include",
     "instruments",
     "kernels",
+    "shares_from_proxy",
     "simulate",
     "simulate_discrimination",
     "simulate_product_lines",
