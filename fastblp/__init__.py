@@ -32,6 +32,7 @@ from fastblp.models.pricing_test import DiscriminationTest
 from fastblp.models.product_line import ProductLine
 from fastblp.models.results import BLPResults
 from fastblp.models.supply import Supply
+from fastblp.report.monte_carlo import MonteCarloStudy, monte_carlo
 from fastblp.report.table import table
 from fastblp.report.taste_distribution import TasteDistribution
 from fastblp.tastes.grid import Types
@@ -64,6 +65,7 @@ __all__ = [
     "LineSimulation",
     "MicroMoment",
     "MonteCarlo",
+    "MonteCarloStudy",
     "Polynomial",
     "PriceLoop",
     "PriceMoment",
@@ -85,6 +87,7 @@ __all__ = [
     "get_include",
     "instruments",
     "kernels",
+    "monte_carlo",
     "shares_from_proxy",
     "simulate",
     "simulate_discrimination",
