@@ -14,7 +14,7 @@ from fastblp._include import get_include
 from fastblp.averages.quality import QualityAdjustment
 from fastblp.averages.simulation import SimulatedSeller, simulate_seller
 from fastblp.data.proxy import shares_from_proxy
-from fastblp.economy.designs import simulate_discrimination
+from fastblp.economy.designs import simulate_discrimination, simulate_latent_groups
 from fastblp.economy.economy import Economy
 from fastblp.economy.simulation import Simulation, simulate
 from fastblp.lines.simulation import LineSimulation, simulate_product_lines
@@ -91,6 +91,7 @@ __all__ = [
     "shares_from_proxy",
     "simulate",
     "simulate_discrimination",
+    "simulate_latent_groups",
     "simulate_product_lines",
     "simulate_seller",
     "table",
