@@ -1,8 +1,9 @@
 """Linear equations with instruments, whose outcome depends on the nonlinear parameters."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Protocol, runtime_checkable
 
 import numpy as np
 
@@ -39,12 +40,28 @@ class Equation:
         weights = np.linalg.inv(products / lengths) / lengths
         return (weights + weights.T) / 2
 
+    def contributions(self, residuals: Floats) -> Floats:
+        """Observations × moments."""
+        if self.row_observations is None:
+            return self.instruments * residuals[:, None]
+        sums = [np.bincount(self.row_observations, z * residuals, self.observations) for z in self.instruments.T]
+        return np.array(sums).T
+
     def by_kind(self, residuals: Floats) -> list[tuple[Integers | slice, Floats, Floats]]:
         """For each kind of row: its observations, residuals and instruments."""
         if self.row_observations is None or self.row_kinds is None:
             return [(slice(None), residuals, self.instruments)]
         kinds = [np.flatnonzero(self.row_kinds == kind) for kind in range(self.row_kinds.max() + 1)]
-        return [(self.row_observations[rows], residuals[rows], self.instruments[rows]) for rows in kinds]
+        return [(self.row_observations[rows], residuals[rows], self.instruments[rows]) for rows in kinds if len(rows)]
+
+
+@runtime_checkable
+class Residual(Protocol):
+    """Moments that are an equation's instruments times one residual."""
+
+    equation: Equation
+
+    def residuals(self, values: Floats) -> Floats: ...
 
 
 class Outcome:
@@ -67,15 +84,15 @@ class Outcome:
         return self.equation.effects.remove(self.levels) - self.equation.regressors @ values[self.equation.positions]
 
     def contributions(self, values: Floats) -> Floats:
-        """Observations × moments."""
-        equation, residuals = self.equation, self.residuals(values)
-        if equation.row_observations is None:
-            return equation.instruments * residuals[:, None]
-        sums = [np.bincount(equation.row_observations, column * residuals) for column in equation.instruments.T]
-        return np.array(sums).T
+        return self.equation.contributions(self.residuals(values))
+
+    def against(self, instruments: Floats) -> "Outcome":
+        """The same residuals with other instruments, which are net of the effects."""
+        equation = replace(self.equation, instruments=instruments)
+        return Outcome(equation, self.levels, self.moves, self.moved, self._jacobian.shape[1])
 
 
-def unadjusted_covariance(outcomes: Sequence[Outcome], values: Floats) -> Floats:
+def unadjusted_covariance(outcomes: Sequence[Residual], values: Floats) -> Floats:
     """The moments' covariance if that of an observation's residuals does not depend on its instruments."""
     edges = np.cumsum([0] + [len(outcome.equation.moment_names) for outcome in outcomes])
     count = outcomes[0].equation.observations

@@ -5,10 +5,11 @@ from typing import Any
 
 from fastblp.economy.conduct import Conduct
 from fastblp.kernels._structure import Distribution
+from fastblp.models.autocorrelation import Autocorrelation
 from fastblp.models.estimator import Estimator
 from fastblp.models.supply import Supply
 from fastblp.tastes.demand import Formula
-from fastblp.tastes.grid import grid_of
+from fastblp.tastes.grid import Types, grid_of
 from fastblp.tastes.integration import Integration
 
 
@@ -80,11 +81,11 @@ class BLP(Estimator):
         rho_by_nest: bool = False,
         correlated: bool = False,
         distributions: Mapping[str, Distribution] | None = None,
-        types: Any = None,
+        types: Types | None = None,
         supply: Supply | None = None,
         conduct: Conduct = "bertrand",
         micro: Sequence[Any] | None = None,
-        autocorrelation: Any = None,
+        autocorrelation: Autocorrelation | None = None,
         columns: Mapping[str, Any] | None = None,
         n_threads: int | None = None,
     ) -> None:

@@ -12,8 +12,9 @@ from fastblp.data.computed import Instruments, split
 from fastblp.data.effects import Effects
 from fastblp.data.formulas import Design
 from fastblp.data.rank import check_rank
-from fastblp.gmm.equations import Equation
+from fastblp.gmm.equations import Equation, Outcome
 from fastblp.gmm.strength import first_stage
+from fastblp.tastes.characteristics import Evaluation
 from fastblp.tastes.demand import Demand, Formula
 from fastblp.tastes.parameters import ZERO
 
@@ -165,6 +166,16 @@ class DemandEquation:
         )
         columns = self.effects.remove(np.column_stack(list(dict(computed).values())))
         return [*dict(computed), *names], np.asfortranarray(np.hstack([columns, matrix]))
+
+    def slopes(self, outcome: Outcome, evaluation: Evaluation, parameters: int) -> Floats:
+        """Parameters × rows: the derivatives of xi plus the effects, with the linear terms as evaluated."""
+        demand, slopes = self.demand, np.zeros((parameters, len(outcome.levels)))
+        slopes[outcome.moved] = outcome.moves
+        for term, positions in zip(demand.linear, demand.betas, strict=True):
+            for position in np.intersect1d(positions, self.equation.positions).tolist():
+                column = evaluation.values(term) * (positions == position)[demand.products.row_groups]
+                slopes[position] -= column[self.rows]
+        return slopes
 
     @cached_property
     def strength(self) -> dict[str, float]:

@@ -152,13 +152,7 @@ class Expectations:
         side, demand, products = self.side, state.demand, state.products
         solver = self._solver(state)
         solved = solver.solve(state.values)
-        by_row = np.zeros((len(state.values), len(self.places[0])))
-        by_row[solved.moved] = solved.outcomes["demand"].moves
-        evaluation = demand.evaluation(products, state.prices)
-        for term, positions in zip(demand.linear, demand.betas, strict=True):
-            for position in np.intersect1d(positions, side.equation.positions).tolist():
-                column = evaluation.values(term) * (positions == position)[products.row_groups]
-                by_row[position] -= column[side.rows]
+        by_row = side.slopes(solved.outcomes["demand"], demand.evaluation(products, state.prices), len(state.values))
         slopes = np.zeros((len(state.values), *shocks.shape))
         # Weighting across groups would bring back what common effects absorb.
         slopes[:, self.places[0], self.places[1]] = side.effects.remove(by_row.T).T if side.by_group else by_row

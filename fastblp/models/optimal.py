@@ -57,6 +57,11 @@ def optimal_model(
     if not isinstance(draws, Integral) or isinstance(draws, bool) or draws < 1:
         raise SpecificationError(f"draws must be a whole number, at least 1, not {draws!r}.")
     specification = trial.specification
+    if specification.options.autocorrelation is not None:
+        raise SpecificationError(
+            "Optimal instruments assume errors that are independent over time, so they need a model without "
+            "autocorrelation=."
+        )
     with serial_blas():
         expectations = Expectations(trial, values, _away_from_zero(trial, values, free), expected_prices)
         errors = expectations.errors

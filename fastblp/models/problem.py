@@ -10,7 +10,7 @@ from fastblp._errors import SpecificationError
 from fastblp._types import Floats, Integers
 from fastblp.economy.state import State
 from fastblp.gmm.covariance import moment_covariance
-from fastblp.gmm.equations import Outcome, unadjusted_covariance
+from fastblp.gmm.equations import Residual, unadjusted_covariance
 from fastblp.gmm.problem import Spread
 from fastblp.models.blocks import Solved
 from fastblp.models.solver import Solver
@@ -47,17 +47,17 @@ class BLPTrial:
         """Means over market-products come first. Each other block is independent of them and of the rest."""
         means = [block for block in self.blocks if hasattr(block, "contributions")]
         if spread.kind == "unadjusted":
-            if not all(isinstance(block, Outcome) for block in means):
+            if not all(isinstance(block, Residual) for block in means):
                 raise SpecificationError("These moments are not instruments times one residual: use robust errors.")
             joint = unadjusted_covariance(means, values)
         else:
             parts = [block.contributions(values) for block in means]
-            clusters = [self._clusters(column) for column in spread.cluster]
+            clusters = [self.clusters(column) for column in spread.cluster]
             joint = moment_covariance(parts[0] if len(parts) == 1 else np.hstack(parts), clusters)
         count = self.specification.demand_equation.equation.observations
         return _block_diagonal([joint, *(count * block.covariance(values) for block in self.blocks[len(means) :])])
 
-    def _clusters(self, column: Hashable) -> Integers:
+    def clusters(self, column: Hashable) -> Integers:
         products = self.specification.products
         advice = "A product's groups are one observation, so they must be in one cluster."
         return products.by_product(products.sort(products.table.ids(column).codes), str(column), advice)

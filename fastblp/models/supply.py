@@ -13,6 +13,8 @@ from fastblp.data.formulas import Design
 from fastblp.data.products import Products
 from fastblp.data.rank import check_rank
 from fastblp.gmm.equations import Equation
+from fastblp.models.demand_equation import DemandEquation
+from fastblp.models.restrictions import CovarianceBlock
 from fastblp.tastes.demand import Formula, spread
 from fastblp.tastes.parameters import Parameters
 
@@ -35,6 +37,13 @@ class Supply:
         Effects to absorb.
     min_cost : float, optional
         Lower costs are raised to this in the moments, which keeps their log defined.
+    covariance_instruments : str or list of str, optional
+        Adds the moments ``instrument * (xi * omega - covariance)``, where omega is the cost shock. ``"1"`` restricts
+        their covariance alone, which can stand in for an instrument for price (MacKay and Miller, "Estimating Models
+        of Supply and Demand: Instruments and Covariance Restrictions"). By default, any columns
+        ``covariance_instruments0``, ``covariance_instruments1`` and so on.
+    covariance : float
+        The covariance that those moments impose.
     """
 
     formula: Formula
@@ -43,11 +52,18 @@ class Supply:
     instruments: Formula | None = None
     absorb: Formula | None = None
     min_cost: float | None = None
+    covariance_instruments: Formula | None = None
+    covariance: float = 0.0
 
     def __post_init__(self) -> None:
         floor = self.min_cost
         if floor is not None and not (is_number(floor) and np.isfinite(floor) and (floor > 0 or not self.log)):
             raise SpecificationError(f"min_cost must be a number, and positive for log costs, not {floor!r}.")
+        if not (is_number(self.covariance) and np.isfinite(self.covariance)):
+            raise SpecificationError(
+                f"covariance must be a number, that of xi and the cost shock, not {self.covariance!r}. For the "
+                "restriction that it is zero, pass covariance_instruments='1'."
+            )
 
 
 class CostEquation:
@@ -73,7 +89,9 @@ class CostEquation:
         formula, computed = split(supply.instruments, products)
         listed = table.numbered("supply_instruments") if formula is None else formula
         excluded = Design(listed, table, label="the supply instruments", constant=False)
-        self.variables = set().union(*self.design.variables, *excluded.variables, *self.absorbed)
+        self._restricted = self._read_restrictions()
+        designs = self.design, excluded, self._restricted
+        self.variables = set().union(*(read for design in designs for read in design.variables), *self.absorbed)
         advice = "A cost shifter that differs between groups belongs in cost_differences."
         codes = [products.sort(table.ids(list(columns)).codes) for columns in self.absorbed]
         effects = Effects(
@@ -110,6 +128,18 @@ class CostEquation:
             effects,
             len(before),
         )
+
+    def _read_restrictions(self) -> Design:
+        given, table = self.supply.covariance_instruments, self.products.table
+        formula = table.numbered("covariance_instruments") if given is None else given
+        design = Design(formula, table, label="covariance_instruments", constant=False)
+        if self.supply.covariance and not design.names:
+            raise SpecificationError("covariance has no effect without moments: add covariance_instruments='1'.")
+        return design
+
+    def restrictions(self, side: DemandEquation) -> list[CovarianceBlock]:
+        """The block of covariance restrictions, if there are any."""
+        return [CovarianceBlock(self._restricted, self.supply.covariance, side)] if self._restricted.names else []
 
     def with_original_instruments(self) -> "CostEquation":
         """The equation as the user gave it, before any optimal instruments."""
