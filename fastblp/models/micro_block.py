@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -16,6 +16,8 @@ from fastblp.data.ids import factorize, match
 from fastblp.data.jets import Jet, NoDerivative, lift
 from fastblp.economy.state import is_curved
 from fastblp.kernels import _engine as engine
+from fastblp.kernels._engine import Solution
+from fastblp.kernels._structure import Agents
 from fastblp.models.blocks import Solved
 from fastblp.models.micro import MicroMoment, Survey
 from fastblp.surveys.sums import Item, Outcome, Sums
@@ -103,13 +105,15 @@ def sampling_of(survey: Survey, reader: Reader) -> Term:
     return term
 
 
-def describe(specification: "Specification", solved: Solved, **asked: Any) -> engine.Solution:
-    """More of the kernels' output at a solution."""
-    structure, prices = specification.structure, solved.solution.prices
+def describe(specification: "Specification", solved: Solved, agents: Agents | None = None, **asked: Any) -> Solution:
+    """More of the kernels' output at a solution, for the model's agents or for others."""
+    structure, coefficients, prices = specification.structure, solved.coefficients, solved.solution.prices
     if prices is not None and is_curved(structure):
         structure = specification.demand.structure(specification.products, "prices", prices=prices)
+    if agents is not None:
+        structure, coefficients = replace(structure, agents=agents), replace(coefficients, weights=None)
     threads = specification.options.n_threads
-    found = engine.describe(structure, solved.coefficients, solved.solution.delta, prices, n_threads=threads, **asked)
+    found = engine.describe(structure, coefficients, solved.solution.delta, prices, n_threads=threads, **asked)
     found.prices = prices
     return found
 
@@ -243,7 +247,11 @@ class MicroBlock:
             [survey.observations, survey.removes, survey.weights, sorted(map(str, survey.markets or ()))]
             for survey in self.statistics.samplings
         ]
-        return [self.names, self.observed, self.supplied, surveys]
+        measures = [
+            [[quantity for _, quantity in moment._quantities], moment.given, moment.function, bool(moment.correlation)]
+            for moment in self.statistics.moments
+        ]
+        return [self.names, self.observed, self.supplied, surveys, measures]
 
     def first_weights(self) -> Floats:
         return np.zeros_like(self.supplied)

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from fastblp._errors import SpecificationError
 from fastblp._types import Floats, Integers
 from fastblp.kernels._structure import Structure
 
@@ -30,11 +31,28 @@ class Tree:
         leaves = np.append(nests.leaves[cells.rows_of(cell)], last - first - 1)
         return cls(leaves, nests.nest_parents[first:last], nests.nest_kinds[first:last])
 
+    def respects(self, labels: Integers) -> bool:
+        """Whether each set of equal labels is made of whole children of one nest."""
+        counts = np.zeros((len(self.parents), labels.max() + 1), dtype=np.int64)
+        np.add.at(counts, (self.leaves, labels), 1)
+        for nest, parent in enumerate(self.parents[:-1]):
+            counts[parent] += counts[nest]
+        return bool(((counts == 0) | (counts == counts[-1]) | (counts == counts.sum(axis=1)[:, None])).all())
 
-def removal_labels(codes: Integers | None, rows: slice) -> Integers:
+
+def removal_labels(codes: Integers | None, structure: Structure, cell: int) -> Integers:
     """Numbers a cell's options from zero, equally for those that a second choice loses together."""
-    inside = np.arange(rows.stop - rows.start) if codes is None else np.unique(codes[rows], return_inverse=True)[1]
-    return np.append(inside, inside.max() + 1)
+    if codes is None:
+        return np.arange(structure.cells.products[cell] + 1)
+    inside = np.unique(codes[structure.cells.rows_of(cell)], return_inverse=True)[1]
+    labels = np.append(inside, inside.max() + 1)
+    tree = Tree.of(structure, cell)
+    if tree is not None and not tree.respects(labels):
+        raise SpecificationError(
+            "With nests, the products that removes= takes away together must lie in one innermost nest, or be whole "
+            "nests of one parent. Otherwise their second choices have no closed form."
+        )
+    return labels
 
 
 def _ratio(above: Any, below: Any) -> Any:
@@ -46,7 +64,7 @@ def joint_chances(chances: Any, labels: Integers, tree: Tree | None, rhos: Any) 
     """First choice × second choice × agent. ``rhos`` is by kind of nest.
 
     Under any random utility, those who rank a set first and k next are those whom k gains when the set is removed.
-    They are shared out among the set's products in proportion to their probabilities.
+    They are shared out among the set's products in proportion to their probabilities, which is exact for siblings.
     """
     kept: Floats = 1.0 * (labels != np.arange(labels.max() + 1)[:, None])
     if tree is None:

@@ -133,8 +133,18 @@ class Sums:
                 np.array(seconds),
                 np.ones((len(factors), len(cells.groups))),
             )
-        self.dense_cells = np.flatnonzero(self.by_cell[self.dense].any(axis=0))
-        self.markets = np.unique(cells.cell_markets[self.dense_cells]) if self.dense else None
+        # By cell, the items that share one array of probabilities; and the labels of its second choices, if any.
+        self.batches: dict[tuple[int, bool, str | None], list[int]] = {}
+        for index in self.dense:
+            for cell in np.flatnonzero(self.by_cell[index]).tolist():
+                second = has_second(items[index].term, cell)
+                self.batches.setdefault((cell, second, items[index].removes if second else None), []).append(index)
+        codes = {column: removal_codes(reader, column) for column in {column for *_, column in self.batches}}
+        self.labels = {
+            (cell, second, column): removal_labels(codes[column], structure, cell) if second else None
+            for cell, second, column in self.batches
+        }
+        self.markets = np.unique(cells.cell_markets[[cell for cell, *_ in self.batches]]) if self.batches else None
 
     def total(self, outcome: Outcome) -> Floats:
         """(Level, then each direction) × items."""
@@ -179,26 +189,18 @@ class Sums:
                 weights[1:][moved == position] = move
         kinds: tuple[Kind, Kind] = ("first", "second")
         traits = {index: [self._traits(self.items[index], kind, outcome) for kind in kinds] for index in self.dense}
-        for cell in self.dense_cells.tolist():
-            rows = structure.cells.rows_of(cell)
-            batches: dict[tuple[bool, str | None], list[int]] = {}
-            for index in self.dense:
-                if self.by_cell[index, cell]:
-                    item = self.items[index]
-                    second = has_second(item.term, cell)
-                    batches.setdefault((second, item.removes if second else None), []).append(index)
-            for (second, removes), indices in batches.items():
-                labels = removal_labels(removal_codes(self.reader, removes), rows) if second else None
-                tables = self._tables(outcome, cell, labels, weights[:, self.reader.agents_in(cell)], indices)
-                for index, table in zip(indices, tables, strict=True):
-                    first, other = (
-                        _with_outside(found[:, rows], outside_value(self.items[index].term, kind))
-                        for found, kind in zip(traits[index], kinds, strict=True)
-                    )
-                    other = other if second else np.ones((1, 1))
-                    sums[cell, :, index] = table @ other[0] @ first[0]
-                    sums[cell, 1 : len(first), index] += first[1:] @ (table[0] @ other[0])
-                    sums[cell, 1 : len(other), index] += other[1:] @ (first[0] @ table[0])
+        for key, indices in self.batches.items():
+            cell, labels = key[0], self.labels[key]
+            tables = self._tables(outcome, cell, labels, weights[:, self.reader.agents_in(cell)], indices)
+            for index, table in zip(indices, tables, strict=True):
+                first, second = (
+                    _with_outside(found[:, structure.cells.rows_of(cell)], outside_value(self.items[index].term, kind))
+                    for found, kind in zip(traits[index], kinds, strict=True)
+                )
+                second = np.ones((1, 1)) if labels is None else second
+                sums[cell, :, index] = table @ second[0] @ first[0]
+                sums[cell, 1 : len(first), index] += first[1:] @ (table[0] @ second[0])
+                sums[cell, 1 : len(second), index] += second[1:] @ (first[0] @ table[0])
 
     def _tables(
         self, outcome: Outcome, cell: int, labels: Integers | None, weights: Floats, indices: list[int]

@@ -1,6 +1,7 @@
 """What a survey measures, read from text or a function as a product of factors."""
 
 import ast
+import keyword
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -128,7 +129,8 @@ class Reader:
         return products.drop(columns=hidden), self.agent_frame(self.agents_in(cell))
 
     def _piece(self, text: str, label: str) -> list[Factor]:
-        if text in self.table or (self.demand.agents is not None and text in self.demand.agents):
+        is_column = text in self.table or (self.demand.agents is not None and text in self.demand.agents)
+        if is_column and (keyword.iskeyword(text) or not text.isidentifier()):
             text = f"`{text}`"
         quoted: dict[str, str] = {}
 
@@ -165,7 +167,7 @@ class Reader:
         products, agents, cells = self.products, self.demand.agents, self.products.cells
         if text in ("inside", "outside") and kind in (None, "first", "second"):
             return Factor(kind or "first", np.full(len(products), float(text == "inside")), float(text == "outside"))
-        kind = kind or self._kind(text, names, label)
+        kind = (kind or self._kind(text, names, label)) if names else "cell"
         if kind == "agent":
             if agents is None or self.demand.population.rows is None:
                 raise SpecificationError(f"In {label}, {text} needs a table of agents: pass agents=.")
