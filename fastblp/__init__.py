@@ -25,6 +25,7 @@ from fastblp.models.blp import BLP
 from fastblp.models.discrimination import DiscriminationBLP
 from fastblp.models.estimator import Evaluation
 from fastblp.models.flexible import FlexibleBLP
+from fastblp.models.importance import ImportanceSample
 from fastblp.models.latent import LatentGroupsBLP
 from fastblp.models.micro import MicroMoment, Survey
 from fastblp.models.price_loop import PriceLoop
@@ -62,6 +63,7 @@ __all__ = [
     "GaussHermite",
     "Halton",
     "IdentificationWarning",
+    "ImportanceSample",
     "Integration",
     "LatentGroupsBLP",
     "LineSimulation",
