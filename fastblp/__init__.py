@@ -18,6 +18,7 @@ from fastblp.economy.designs import simulate_discrimination, simulate_latent_gro
 from fastblp.economy.economy import Economy
 from fastblp.economy.simulation import Simulation, simulate
 from fastblp.lines.simulation import LineSimulation, simulate_product_lines
+from fastblp.models.accuracy import IntegrationAccuracy
 from fastblp.models.autocorrelation import Autocorrelation
 from fastblp.models.average_price import AveragePriceCorrection
 from fastblp.models.average_price_results import AveragePriceResults, RegressionResults
@@ -65,6 +66,7 @@ __all__ = [
     "IdentificationWarning",
     "ImportanceSample",
     "Integration",
+    "IntegrationAccuracy",
     "LatentGroupsBLP",
     "LineSimulation",
     "MicroMoment",
