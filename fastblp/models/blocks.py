@@ -79,12 +79,15 @@ class EquationBlock:
 
 
 def extra_blocks(specification: "Specification") -> list[Block]:
-    """All of a model's blocks. Each kind of moment in ``micro=`` builds its own with ``_build(moments, specification)``."""
+    """A model's blocks. Each kind of moment in ``micro=`` builds one with ``_build(moments, specification)``."""
     options, blocks = specification.options, list(specification.blocks)
     if options.autocorrelation is not None:
         blocks = list(options.autocorrelation._build(specification))
+    if specification.costs is not None:
+        blocks += specification.costs.restrictions(specification.demand_equation)
     kinds: dict[Any, list[Any]] = {}
-    for moment in [options.micro] if hasattr(options.micro, "_build") else options.micro or ():
+    micro: Any = options.micro
+    for moment in [micro] if hasattr(micro, "_build") else micro or ():
         if not hasattr(moment, "_build"):
             raise SpecificationError(f"micro must be a list of moments such as fb.MicroMoment, but it has {moment!r}.")
         kinds.setdefault(moment._build, []).append(moment)
