@@ -41,7 +41,7 @@ class Expectations:
         self.specification = specification = trial.specification
         products, options, outcomes = specification.products, specification.options, trial.solved.outcomes
         self.side, self.costs = self._original_equations()
-        self._state = state = replace(trial.state(values), values=anchor)
+        self._state = state = replace(trial.state(values), values=anchor, cost_curve=None)
         self._offsets = 0.0 if trial.solved.coefficients.offsets is None else trial.solved.coefficients.offsets
         slots = products.cells.row_slots[self.side.rows]
         self.places = slots, products.row_groups if self.side.by_group else np.zeros(len(slots), dtype=np.int64)

@@ -8,6 +8,7 @@ import numpy as np
 
 from fastblp._errors import SpecificationError
 from fastblp._types import Floats, Integers
+from fastblp.economy.cost_curve import CostCurve
 from fastblp.economy.state import State
 from fastblp.gmm.covariance import moment_covariance
 from fastblp.gmm.equations import Residual, unadjusted_covariance
@@ -83,6 +84,8 @@ class BLPTrial:
         if self.solved.coefficients.sizes is not None:
             sizes = products.unsort(self.solved.coefficients.sizes[products.cells.row_cells])
             products = specification.demand.lay_out(products.table.replaced({"group_sizes": sizes}))
+        costs = specification.costs
+        curve = costs and CostCurve.of(costs.design, values[costs.equation.positions], costs.supply.log)
         state = State(
             specification.demand,
             values,
@@ -96,6 +99,7 @@ class BLPTrial:
             rule=specification.rule,
             rebates=specification.rebates,
             n_threads=options.n_threads,
+            cost_curve=curve,
         )
         return state if solution.margins is None else replace(state, costs=prices - solution.margins)
 
