@@ -1,6 +1,6 @@
 """Demand and supply for differentiated products, also where the prices that buyers paid are not observed."""
 
-from fastblp import datasets, instruments, kernels
+from fastblp import datasets, instruments, kernels, plots
 from fastblp._errors import (
     ConvergenceError,
     ConvergenceWarning,
@@ -94,6 +94,7 @@ __all__ = [
     "instruments",
     "kernels",
     "monte_carlo",
+    "plots",
     "shares_from_proxy",
     "simulate",
     "simulate_discrimination",
