@@ -1,6 +1,7 @@
 """Builds the kernels. Everything else about the package is in pyproject.toml.
 
 FASTBLP_OPENMP=0 builds without threads, as happens by itself where the compiler has no OpenMP.
+FASTBLP_CFLAGS holds compiler flags that come after ours, and so override them.
 """
 
 import os
@@ -26,6 +27,7 @@ class BuildKernels(build_ext):
         compile_flags, link_flags = self.openmp_flags(microsoft)
         # Instruction sets are chosen inside csrc/isa_*.c, so no flag here narrows the processors that can run this.
         common = ["/std:c11"] if microsoft else ["-O3", "-g0", "-fno-math-errno", "-fvisibility=hidden"]
+        common += os.environ.get("FASTBLP_CFLAGS", "").split()
         for extension in self.extensions:
             threaded = len(extension.sources) > 1
             extension.extra_compile_args += common + (compile_flags if threaded else [])

@@ -14,13 +14,13 @@ _BATCHES_PER_WORKER = 4
 
 
 @dataclass(eq=False)
-class _Box:
+class Box:
     """Hides its content from Dask, which would look into lists and dicts for tasks of its own."""
 
     content: Any
 
 
-def _run_batch(function: _Box, batch: _Box) -> list[Any]:
+def _run_batch(function: Box, batch: Box) -> list[Any]:
     return [function.content(item) for item in batch.content]
 
 
@@ -60,7 +60,7 @@ def run_all(
                 bar.update()
             return results
 
-        shared, size, options = _Box(function), 1, {}
+        shared, size, options = Box(function), 1, {}
         if is_dask_client(executor):
             # Every worker gets a copy, so the work survives the loss of one.
             shared = executor.scatter([shared], broadcast=True, hash=False)[0]
@@ -69,7 +69,7 @@ def run_all(
             workers = getattr(executor, "_max_workers", None) or os.cpu_count() or 1
             size = -(-len(tasks) // (_BATCHES_PER_WORKER * workers))
         futures = [
-            executor.submit(_run_batch, shared, _Box(tasks[first : first + size]), **options)
+            executor.submit(_run_batch, shared, Box(tasks[first : first + size]), **options)
             for first in range(0, len(tasks), size)
         ]
         try:

@@ -1,6 +1,6 @@
 """What the four BLP estimators have in common: fitting, evaluating and loading."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import fields
 from functools import cached_property
 from typing import Any, ClassVar, Self
@@ -10,6 +10,7 @@ import pandas as pd
 
 from fastblp._errors import SpecificationError, warn
 from fastblp._names import ByName
+from fastblp._parallel import is_dask_client
 from fastblp._types import Floats
 from fastblp.data.tables import Table
 from fastblp.economy.economy import Economy
@@ -19,6 +20,8 @@ from fastblp.gmm.objective import Point
 from fastblp.gmm.problem import CovarianceKind
 from fastblp.gmm.weights import check_matrix
 from fastblp.kernels._machine import serial_blas
+from fastblp.models.cluster.fitting import estimate_on_cluster
+from fastblp.models.optimal import Method, at_parameters
 from fastblp.models.problem import BLPProblem, BLPTrial
 from fastblp.models.results import BLPResults
 from fastblp.models.specification import Options, Specification
@@ -168,7 +171,7 @@ class Estimator:
         progress : bool, optional
             By default a long fit shows its progress in a terminal or a notebook.
         executor : concurrent.futures.Executor or Dask client, optional
-            Runs several starts side by side.
+            Runs several starts side by side. With one start, a Dask client shares the markets out over its workers.
 
         Returns
         -------
@@ -177,13 +180,21 @@ class Estimator:
         options = {name: value for name, value in locals().items() if name != "self"}
         with serial_blas():
             problem = BLPProblem(self._specification)
-            fit = estimate(problem, on_best=self._keep_best, **options)
+            if is_dask_client(executor) and starts == 1:
+                fit = estimate_on_cluster(self._specification, executor, on_best=self._keep_best, **options)
+            else:
+                fit = estimate(problem, on_best=self._keep_best, **options)
+            fit = self._arranged(problem, fit, options)
             problem.reset()
             found = self._verdicts(problem, fit)
             results = BLPResults(self, problem, fit, [*self._specification.notes, *(message for message, _ in found)])
         for message, category in found:
             warn(message, category)
         return results
+
+    def _arranged(self, problem: BLPProblem, fit: Fit, options: Mapping[str, Any]) -> Fit:
+        """The fit in its conventional form, where a model has several that are equivalent."""
+        return fit
 
     def _verdicts(self, problem: BLPProblem, fit: Fit) -> list[tuple[str, type[Warning]]]:
         assert isinstance(fit.trial, BLPTrial)
@@ -214,6 +225,24 @@ class Estimator:
                 f"{np.sum(~point.given)} linear parameters. Add instruments, or give more parameters in params."
             )
         return Evaluation(problem, point)
+
+    def optimal_instruments(
+        self,
+        params: ByName,
+        *,
+        method: Method = "approximate",
+        draws: int = 20,
+        seed: int | None = 0,
+        keep: bool = False,
+        expected_prices: Any = None,
+    ) -> Self:
+        """The same model with optimal instruments at given parameters, as in `evaluate`.
+
+        The options are those of ``results.optimal_instruments``.
+        """
+        return at_parameters(
+            self, params, method=method, draws=draws, seed=seed, keep=keep, expected_prices=expected_prices
+        )
 
     def load(self, path: storage.PathLike) -> BLPResults:
         """Results that ``results.save`` wrote for this model. Other data or a damaged file raise a ``DataError``."""

@@ -1,0 +1,1 @@
+"""One model's markets, shared out over the workers of a Dask cluster."""

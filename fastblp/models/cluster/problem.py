@@ -1,0 +1,162 @@
+"""A BLP problem whose markets are solved on a cluster, from which only sums come back unless rows are asked for."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from fastblp._errors import ConvergenceError, SpecificationError, listing
+from fastblp._types import Floats
+from fastblp.gmm.problem import Spread
+from fastblp.kernels._engine import Solution
+from fastblp.kernels._machine import count_threads, serial_blas
+from fastblp.kernels._structure import offsets_of
+from fastblp.models.blocks import EquationBlock, Solved
+from fastblp.models.cluster.cutting import Cut, divide, only
+from fastblp.models.cluster.workers import Residents, find_workers
+from fastblp.models.micro_block import MicroBlock
+from fastblp.models.problem import BLPProblem, BLPTrial
+from fastblp.models.solver import Solver
+from fastblp.models.specification import Specification
+from fastblp.surveys.sums import Outcome, Sums
+
+
+@dataclass
+class _Answer:
+    passes: int
+    price_iterations: int
+    #: What was asked for, unless the markets have no solution.
+    content: Any
+    failure: str = ""
+
+
+class Shard:
+    """Some markets on a worker, with their warm starts."""
+
+    def __init__(self, whole: Specification, markets: slice, threads: int) -> None:
+        cut = Cut(whole, markets)
+        self.solver, self.threads, self.epoch = Solver(cut.specification), whole.options.n_threads or threads, 0
+        #: For each block, its side of the model or its survey sums.
+        self.blocks: list[str | Sums] = []
+        for block in whole.blocks:
+            if isinstance(block, MicroBlock):
+                self.blocks.append(sums := cut.survey_sums(block.statistics.sums))
+                self.solver.requests = {"parts": sums.parts, "probabilities": sums.markets}
+            else:
+                assert isinstance(block, EquationBlock)
+                self.blocks.append(block.side)
+
+    def answer(self, values: Floats, epoch: int, rows: bool) -> _Answer:
+        """The solution or, for each block, a level and its derivatives. A new ``epoch`` drops the warm starts."""
+        solver, failure = self.solver, ""
+        if epoch != self.epoch:
+            solver.reset()
+        self.epoch, solver.passes, solver.price_iterations = epoch, 0, 0
+        solver.specification.options = only(
+            solver.specification.options, "observed", n_threads=count_threads(self.threads)
+        )
+        content: Any = None
+        try:
+            with serial_blas():
+                solved = solver.solve(values)
+                content = solved.solution if rows else [self._sums(block, solved) for block in self.blocks]
+        except ConvergenceError as error:
+            failure = str(error)
+        return _Answer(solver.passes, solver.price_iterations, content, failure)
+
+    @staticmethod
+    def _sums(block: str | Sums, solved: Solved) -> Floats:
+        if not isinstance(block, str):
+            return block.total(Outcome(solved.values, solved.moved, solved.coefficients, solved.solution))
+        outcome = solved.outcomes[block]
+        return np.vstack([outcome.moments(solved.values), outcome.jacobian(solved.values).T])
+
+
+class ShardedSolver(Solver):
+    """Its ``solve`` brings every row here, which start values, covariances and the results need."""
+
+    def __init__(self, specification: Specification, client: Any) -> None:
+        self._epoch = 0
+        super().__init__(specification)
+        runs = divide(specification.structure, len(find_workers(client)))
+        self.shards = Residents(client, len(runs), lambda index, threads: Shard(specification, runs[index], threads))
+
+    def reset(self) -> None:
+        self._epoch += 1
+
+    def ask(self, values: Floats, *, rows: bool) -> list[Any]:
+        answers: list[_Answer] = self.shards.call("answer", values, self._epoch, rows)
+        self.passes += sum(answer.passes for answer in answers)
+        self.price_iterations += sum(answer.price_iterations for answer in answers)
+        if failures := list(dict.fromkeys(answer.failure for answer in answers if answer.failure)):
+            raise ConvergenceError(" ".join(failures[:3]))
+        return [answer.content for answer in answers]
+
+    def solve(self, values: Floats) -> Solved:
+        solution, coefficients = _joined(self.ask(values, rows=True)), self.inputs(values)[0]
+        return Solved(values, self.moved, coefficients, solution, self._outcomes(coefficients, solution))
+
+
+def _joined(parts: list[Solution]) -> Solution:
+    """The shards' solutions, end to end."""
+    fields = {
+        name: [getattr(part, name) for part in parts] for name, part in vars(parts[0]).items() if part is not None
+    }
+    if "probabilities" in fields:
+        shifts = offsets_of(np.array([len(part) for part in fields["probabilities"]]))
+        pairs = zip(fields["probability_offsets"], shifts, strict=False)
+        fields["probability_offsets"] = [np.where(offsets < 0, -1, offsets + shift) for offsets, shift in pairs]
+    axes = {"part_sums": 0}
+    return replace(parts[0], **{name: np.concatenate(pieces, axes.get(name, -1)) for name, pieces in fields.items()})
+
+
+class ShardedTrial(BLPTrial):
+    """Moments and their derivatives from the shards' sums. Anything else fetches the rows."""
+
+    def __init__(self, solver: ShardedSolver, values: Floats) -> None:
+        self.specification, self._solver, self._values = solver.specification, solver, values
+        moments, jacobians = [], []
+        for block, *parts in zip(self.specification.blocks, *solver.ask(values, rows=False), strict=True):
+            totals = np.sum(parts, axis=0)
+            if isinstance(block, MicroBlock):
+                fitted, slopes = block.statistics.apply(totals[0])
+                moments.append(block.observed - fitted)
+                jacobians.append(np.zeros((len(fitted), len(values))))
+                jacobians[-1][:, solver.moved] = -slopes @ totals[1:].T
+            else:
+                moments.append(totals[0])
+                jacobians.append(totals[1:].T)
+        self._moments, self._jacobian = np.concatenate(moments), np.vstack(jacobians)
+
+    def moments(self, values: Floats) -> Floats:
+        # Only linear parameters can differ, and the moments are affine in them.
+        return self._moments + self._jacobian @ (values - self._values)
+
+    def jacobian(self, values: Floats) -> Floats:
+        return self._jacobian
+
+    @cached_property
+    def whole(self) -> BLPTrial:
+        return BLPTrial(self.specification, self._solver.solve(self._values))
+
+    def covariance(self, values: Floats, spread: Spread) -> Floats:
+        return self.whole.covariance(values, spread)
+
+
+class ShardedProblem(BLPProblem):
+    solver: ShardedSolver
+
+    def __init__(self, specification: Specification, client: Any) -> None:
+        others = [block for block in specification.blocks if type(block) not in (EquationBlock, MicroBlock)]
+        if others:
+            raise SpecificationError(
+                f"A cluster can share out markets only for moments that it can sum market by market: demand, supply and "
+                f"MicroMoment. The moments {listing(name for block in others for name in block.names)} are of another "
+                "kind. Fit without executor=, or with several starts=, which run side by side."
+            )
+        super().__init__(specification)
+        self.solver = ShardedSolver(specification, client)
+
+    def solve(self, values: Floats) -> ShardedTrial:
+        return ShardedTrial(self.solver, values)
