@@ -35,6 +35,7 @@ from fastblp.models.pricing_test import DiscriminationTest
 from fastblp.models.product_line import ProductLine
 from fastblp.models.results import BLPResults
 from fastblp.models.supply import Supply
+from fastblp.report.bootstrap import Bootstrap
 from fastblp.report.monte_carlo import MonteCarloStudy, monte_carlo
 from fastblp.report.table import table
 from fastblp.report.taste_distribution import TasteDistribution
@@ -51,6 +52,7 @@ __all__ = [
     "AveragePriceCorrection",
     "AveragePriceResults",
     "BLPResults",
+    "Bootstrap",
     "ConvergenceError",
     "ConvergenceWarning",
     "DataError",
