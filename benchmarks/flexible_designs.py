@@ -97,6 +97,20 @@ class Design:
         columns = {f"optimal{number}": column for number, column in enumerate(derivatives.T)}
         return pd.DataFrame(columns | ({"optimal_prices": calm["prices"]} if "prices" in self.betas else {}))
 
+    def micro_moments(self, simulation, markets, variance=1e-14):
+        """The true mean family size of each product's buyers in the first few markets, computed in plain NumPy."""
+        tastes, weights = self.truth()
+        sizes, moments = FAMILY_SIZES - FAMILY_SIZES @ FAMILY_CHANCES, []
+        for market, rows in simulation.economy.products.query(f"market_ids < {markets}").groupby("market_ids"):
+            delta, x, large = (rows[name].to_numpy()[:, None, None] for name in ("delta", "x", "large_x"))
+            chances = np.exp(delta + x * tastes + large * sizes[:, None])
+            buyers = chances / (1 + chances.sum(axis=0)) @ weights * FAMILY_CHANCES
+            survey = fb.Survey(f"market {market}", markets=[market])
+            for product, value in zip(rows["product_ids"], buyers @ sizes / buyers.sum(axis=1), strict=True):
+                options = {"given": f"product_ids == {product}", "name": f"size of {product} in {market}"}
+                moments.append(fb.MicroMoment(survey, mean="size", value=value, variance=variance, **options))
+        return moments
+
     def sums(self, products):
         """Sums of x over the firm's other products and over rivals', and a price fitted on them, x and x squared."""
         sums, x = fb.instruments.sums(products, "0 + x"), products["x"]

@@ -186,17 +186,21 @@ def test_a_price_support_that_reaches_zero():
         model(tastes={"prices": fb.Polynomial(support=(-6, 0))}).fit()
 
 
-def test_spikes_and_starts_that_disagree():
-    cars = fb.datasets.cars()[0]
-    cars = cars.assign(prices=cars["prices"] / cars["prices"].std())
-    sums = fb.instruments.sums(cars, "1 + hpwt + air + mpg + space")
-    tastes = {"prices": fb.Polynomial(4, support=(-8, -0.2), points=16)}
-    built = fb.FlexibleBLP(cars.join(sums), linear="hpwt + air + mpg + space", tastes=tastes, instruments=list(sums))
-    with pytest.warns((fb.IdentificationWarning, fb.ConvergenceWarning)) as caught:
-        built.fit(steps=1, starts=3, start={"theta[prices, 2]": 5})
+def test_a_narrow_peak_on_a_wide_support_has_a_huge_theta_but_is_no_pile():
+    with pytest.warns(fb.IdentificationWarning) as caught:
+        model(tastes={"prices": fb.Polynomial(support=(-30, -0.5))}).fit()
     messages = " ".join(str(warning.message) for warning in caught)
-    assert "starts disagree" in messages
     assert "theta is huge" in messages
+    assert "piles up" not in messages
+
+
+def test_starts_that_disagree():
+    # Nobody cares about y, but every distribution here has spread, and it may be skewed either way.
+    built = model(tastes={"prices": PRICE, "y": fb.Polynomial(1, support=(-1, 1), points=5)})
+    with pytest.warns((fb.IdentificationWarning, fb.ConvergenceWarning)) as caught:
+        results = built.fit(steps=1, starts=6)
+    assert any("starts disagree" in str(warning.message) for warning in caught)
+    assert results.optima["objective"].max() > 2 * results.objective
 
 
 def test_discrimination_with_flexible_tastes():
