@@ -32,7 +32,7 @@ def _text(quantity: Any, label: str) -> str:
     if isinstance(quantity, list | tuple) and quantity:
         return " * ".join(_text(entry, label) for entry in quantity)
     raise SpecificationError(
-        f"{label} must be text such as 'age * mi', a function of (products, agents) or a list of them, not {quantity!r}."
+        f"{label} must be text such as 'age * mi', a function of (products, agents) or a list, not {quantity!r}."
     )
 
 

@@ -95,7 +95,7 @@ def sampling_of(survey: Survey, reader: Reader) -> Term:
         if (unknown := (places < 0) | (ids.codes < 0)).any():
             absent = listing(market for market, bad in zip(survey.markets, unknown, strict=True) if bad)
             raise DataError(f"The survey {survey.name!r} has markets that the products table lacks: {absent}.")
-        term = (*term, Factor("cell", 1.0 * np.isin(products.cells.cell_markets, places)))
+        term = (*term, Factor("cell", np.isin(products.cells.cell_markets, places).astype(float)))
     cells = [factor.values for factor in term if factor.kind == "cell"]
     surveyed = np.flatnonzero(np.prod(cells, axis=0)) if cells else range(len(products.cells.groups))
     for factor in term:

@@ -46,7 +46,7 @@ class SurveyMethods(Fitted):
 
     def micro_values(self, moments: MicroMoment | Sequence[MicroMoment]) -> pd.Series:
         """What the fitted model expects of any micro moments, whether or not it was fitted to them."""
-        listed = list(moments) if isinstance(moments, list | tuple) else [moments]
+        listed: list[Any] = list(moments) if isinstance(moments, list | tuple) else [moments]
         if not listed or not all(isinstance(moment, MicroMoment) for moment in listed):
             raise SpecificationError(f"micro_values takes one or more fb.MicroMoment, not {moments!r}.")
         with serial_blas():

@@ -36,7 +36,7 @@ _NOTHING = 1e-6
 def _key(products: pd.DataFrame) -> tuple[Any, ...]:
     """Tells a cell by its ids, and by its products in order."""
     place = [products[name].iloc[0] for name in ("market_ids", "group_ids") if name in products]
-    return (*place, *(products["product_ids"] if "product_ids" in products else products.index))
+    return (*place, *products.get("product_ids", products.index))
 
 
 class Score:
@@ -166,9 +166,9 @@ class Scorer:
                 places = (block, options[:, None], options[None] if self.second else np.zeros((1, 1), dtype=int))
                 for index, pair in enumerate(self.pairs):
                     for side, solved in enumerate(pair):
-                        weights = np.bincount(kinds, self._weights(solved, cell))[kept]
+                        weights = np.bincount(kinds, self._weights(solved, cell))[kept].astype(float)
                         chances[side, index][places] += self._integrate(solved, cell, agents, labels, weights)
-        possible = (chances > 0).all(axis=(0, 1))
+        possible = np.asarray((chances > 0).all(axis=(0, 1)))
         ratios = np.divide(chances[0], chances[1], out=np.ones_like(chances[0]), where=possible)
         return np.log(ratios) / (2 * _STEP * self.scales[:, None, None, None]), possible
 

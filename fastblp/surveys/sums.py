@@ -167,7 +167,7 @@ class Sums:
     def _traits(self, item: Item, kind: Kind, outcome: Outcome) -> Floats:
         """(Level, then each direction if the item reads recovered prices) × rows."""
         levels, slopes = traits_of(self.reader, item.term, kind, outcome.solution.prices)
-        if not (item.priced and len(outcome.moved)):
+        if not item.priced or outcome.solution.price_moves is None:
             return levels[None]
         return np.vstack([levels, slopes * outcome.solution.price_moves])
 
@@ -188,15 +188,21 @@ class Sums:
             for position, move in demand.grid_weights(outcome.values)[1].items():
                 weights[1:][moved == position] = move
         kinds: tuple[Kind, Kind] = ("first", "second")
-        traits = {index: [self._traits(self.items[index], kind, outcome) for kind in kinds] for index in self.dense}
+        traits = {
+            index: [
+                _with_outside(
+                    self._traits(self.items[index], kind, outcome), outside_value(self.items[index].term, kind)
+                )
+                for kind in kinds
+            ]
+            for index in self.dense
+        }
         for key, indices in self.batches.items():
             cell, labels = key[0], self.labels[key]
+            options = np.append(np.arange(*structure.cells.cell_rows[cell : cell + 2]), -1)
             tables = self._tables(outcome, cell, labels, weights[:, self.reader.agents_in(cell)], indices)
             for index, table in zip(indices, tables, strict=True):
-                first, second = (
-                    _with_outside(found[:, structure.cells.rows_of(cell)], outside_value(self.items[index].term, kind))
-                    for found, kind in zip(traits[index], kinds, strict=True)
-                )
+                first, second = (found[:, options] for found in traits[index])
                 second = np.ones((1, 1)) if labels is None else second
                 sums[cell, :, index] = table @ second[0] @ first[0]
                 sums[cell, 1 : len(first), index] += first[1:] @ (table[0] @ second[0])

@@ -98,6 +98,7 @@ class Reader:
         if demand.products.groups is not None and "prices" in table:
             self.table = table.replaced({"observed_prices": table.numbers("prices")})
         self._known: dict[Any, Any] = {}
+        self._frames: dict[int, tuple[pd.DataFrame, pd.DataFrame]] = {}
 
     def read(self, quantity: Quantity | None, label: str) -> Term:
         if quantity is None:
@@ -119,14 +120,23 @@ class Reader:
         numbers["weights"] = population.weights[chosen]
         if table is None or population.rows is None:
             return pd.DataFrame(numbers)
-        return table.frame.iloc[population.rows[chosen]].assign(**numbers)
+        # Nodes and weights that are the table's own need no rewriting, which is slow.
+        frame = table.frame.take(population.rows[chosen])
+        changed = {name: new for name, new in numbers.items() if not np.array_equal(frame.get(name, ()), new)}
+        return frame.assign(**changed) if changed else frame
 
     def frames(self, cell: int) -> tuple[pd.DataFrame, pd.DataFrame]:
-        """A cell's products in the table's order, and its agents."""
+        """A cell's products in the table's order, and its agents, as copies that a user's function may edit."""
+        if cell not in self._frames:
+            self._frames[cell] = self._cut(cell)
+        products, agents = self._frames[cell]
+        return products.copy(), agents.copy()
+
+    def _cut(self, cell: int) -> tuple[pd.DataFrame, pd.DataFrame]:
         products = self.table.frame.iloc[np.sort(self.products.order[self.products.cells.rows_of(cell)])]
         # A function is called once, so it cannot follow recovered prices, and must not take the observed ones for them.
         hidden = [name for name in products if self.recovers and self.table.role(name) == "prices"]
-        return products.drop(columns=hidden), self.agent_frame(self.agents_in(cell))
+        return (products.drop(columns=hidden) if hidden else products).copy(), self.agent_frame(self.agents_in(cell))
 
     def _piece(self, text: str, label: str) -> list[Factor]:
         is_column = text in self.table or (self.demand.agents is not None and text in self.demand.agents)

@@ -1,5 +1,7 @@
 """Petrin's problem. The figures are PyBLP 1.3.0's: ``python benchmarks/minivans.py --pyblp`` gives its objective."""
 
+import os
+
 import numpy as np
 import pytest
 
@@ -22,6 +24,7 @@ def test_gain_from_the_minivan(results):
     assert minivans.minivan_gain(results) == pytest.approx(425.9, abs=0.05)
 
 
+@pytest.mark.skipif(not os.environ.get("FASTBLP_SLOW"), reason="PyBLP takes half a minute: set FASTBLP_SLOW=1")
 def test_pyblp_agrees_at_the_estimates(results):
     problem, options = minivans.pyblp_problem()
     options |= minivans.pyblp_parameters(results.params) | {"W": results.weighting_matrix.to_numpy()}
