@@ -43,3 +43,9 @@ def test_elasticities(benchmark):
 @pytest.mark.benchmark(group="elasticities")
 def test_elasticities_pyblp(benchmark, peer):
     assert benchmark.pedantic(peer.compute_elasticities, rounds=5).shape == (94 * 24, 24)
+
+
+@pytest.mark.benchmark(group="elasticities")
+def test_elasticities_each_as_a_dataframe(benchmark):
+    """PyBLP's matrices have no labels. Making 94 DataFrames takes longer than computing their numbers."""
+    assert len(benchmark.pedantic(lambda economy: dict(economy.elasticities()), setup=fresh, rounds=50)) == 94

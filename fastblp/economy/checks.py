@@ -23,8 +23,8 @@ def negative_costs(state: State) -> Iterator[str]:
         markets = state.products.name_markets(np.bincount(state.products.cells.row_markets, negative) > 0)
         yield (
             f"Costs are negative in {negative.sum():,} of {len(negative):,} rows, with "
-            f"{percent(state.sales @ negative / state.sales.sum())} of sales, in markets {markets}. Demand there is too "
-            "flat for the assumed conduct to explain the prices."
+            f"{percent(state.sales @ negative / state.sales.sum())} of sales, in markets {markets}. Demand there is "
+            "too flat for the assumed conduct to explain the prices."
         )
 
 

@@ -20,7 +20,7 @@ from fastblp.economy.frames import Frames, Matrices
 from fastblp.economy.labels import by_row, cell_index, find_cell
 from fastblp.economy.matrices import Response
 from fastblp.economy.sense import senseless
-from fastblp.economy.state import State
+from fastblp.economy.state import UTILITY, State
 
 DiscountWeights = Literal["sales", "basket", "equal"]
 NewPricing = Literal["discriminatory", "uniform", "fixed"]
@@ -30,7 +30,7 @@ class Economy:
     """Markets with their prices, shares and costs: those of a fit, a simulation or a counterfactual.
 
     Matrices are labelled by ``product_ids``, or else by the table's index. Their methods take a market's id and give
-    its matrix; without one they give a dict of all. With groups, ``group=`` picks one, and the default is their pool.
+    its matrix; without one they give a mapping of all. With groups, ``group=`` picks one; the default is their pool.
 
     Attributes
     ----------
@@ -105,8 +105,8 @@ class Economy:
         state = self._full
         delta = state.mean_utility(np.ones(len(state.demand.linear), dtype=bool))
         columns: dict[str, Any] = {"shares": state.shares, "delta": delta, "effects": state.effects, "xi": state.xi}
-        moved = self._is_counterfactual or state.demand.utility.latent
-        if moved and "quantities" in state.products.table and (sizes := buyers(state.products)) is not None:
+        stale = (self._is_counterfactual or state.demand.utility.latent) and "quantities" in state.products.table
+        if stale and (sizes := buyers(state.products)) is not None:
             columns["quantities"] = state.sales * sizes
         if state.prices is not None:
             columns["prices"] = state.prices
@@ -148,7 +148,7 @@ class Economy:
     def elasticities(
         self, market: Hashable | None = None, *, group: Hashable | None = None, variable: str = "prices"
     ) -> Matrices:
-        """The percent change in the row's share when the column's price, or other ``variable``, rises by one percent."""
+        """The elasticity of the row's share in the column's price, or other ``variable``."""
         response = Response.to(self._state, variable)
         return self._frames.get(("elasticities", variable), partial(matrices.elasticities, response), market, group)
 
@@ -159,7 +159,7 @@ class Economy:
         return by_row(self._state.products, values, "own_elasticity")
 
     def aggregate_elasticities(self, *, variable: str = "prices") -> pd.Series:
-        """By market and group, the elasticity of total sales when all prices, or values of ``variable``, rise in proportion."""
+        """By market and group, the elasticity of total sales in all prices at once, or in another ``variable``."""
         response, products = Response.to(self._state, variable), self._state.products
         change, cells = response.slopes(own=False) * response.levels, products.cells.row_cells
         values = np.bincount(cells, change) / np.bincount(cells, self._state.shares)
@@ -221,7 +221,8 @@ class Economy:
     def costs(self) -> pd.Series:
         """By row, the marginal cost, which is never clipped. Negative ones get a warning."""
         state = self._with_sound_costs()
-        return by_row(state.products, state.seller_prices - state.margins, "costs")
+        assert state.costs is not None
+        return by_row(state.products, state.costs, "costs")
 
     def markups(self, *, relative: bool = False) -> pd.Series:
         """By row, the seller's price less cost or, if ``relative``, that as a part of the seller's price."""
@@ -229,7 +230,7 @@ class Economy:
         return by_row(state.products, state.margins / (state.seller_prices if relative else 1), "markups")
 
     def profits(self, *, total: bool = False) -> pd.Series:
-        """By row, markup times sales: per potential buyer of the whole market or, if ``total``, times ``market_sizes``."""
+        """By row, markup times sales: per potential buyer of the market or, if ``total``, times ``market_sizes``."""
         state = self._with_sound_costs()
         return by_row(state.products, state.margins * state.sales * comparison.scale(state.products, total), "profits")
 
@@ -365,18 +366,18 @@ class Economy:
             frozen = None if state.frozen is None else state.products.unsort(state.frozen)
             if edited := scenario.ignored_edits(given, frozen, [self._columns, *self._handed_out]):
                 self._warn(
-                    f"The edits to {listing(edited, 7)} are ignored, because a counterfactual recomputes that. Edit xi, "
-                    "costs, taxes or characteristics instead, or hold prices with pricing='fixed'.",
+                    f"The edits to {listing(edited, 7)} are ignored, because a counterfactual recomputes them. "
+                    "Edit xi, costs, taxes or characteristics instead, or hold prices with pricing='fixed'.",
                     DataWarning,
                 )
         if state.prices is not None and state.costs is None and (state.frozen is None or not state.frozen.all()):
             self._with_costs()
         changes = {"conduct": conduct, "pricing": None if fixed else pricing}
         changes = {name: value for name, value in changes.items() if value is not None}
-        return self._solved(state.changed(("structure", "coefficients", "net_delta"), **changes))
+        return self._solved(state.changed(UTILITY, **changes))
 
     def merger(self, firms: Sequence[Hashable], *, savings: float = 0.0) -> "Economy":
-        """The economy after the first of the firms takes over the others, and their costs fall by the part ``savings``."""
+        """The economy after the first firm takes over the others, and their costs fall by the part ``savings``."""
         return self._solved(scenario.merged(self._with_costs(), firms, savings))
 
     def _solved(self, start: State) -> "Economy":

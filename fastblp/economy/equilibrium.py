@@ -6,7 +6,7 @@ import numpy as np
 
 from fastblp._errors import ConvergenceError
 from fastblp._types import Floats
-from fastblp.economy.state import State, check_outcomes, is_curved
+from fastblp.economy.state import UTILITY, State, check_outcomes, is_curved
 
 _COST_TOLERANCE = 1e-12
 _MOST_COST_STEPS = 500
@@ -20,9 +20,7 @@ def settle(state: State) -> State:
     given, origin, markets = state.costs, curve.level(products, state.shares), products.cells.row_markets
     shift, lengths, earlier = np.zeros(len(given)), np.ones(products.cells.markets), None
     for _ in range(_MOST_COST_STEPS):
-        state = _at_constant_costs(
-            state.changed(("structure", "coefficients", "net_delta"), costs=curve.shifted(given, shift))
-        )
+        state = _at_constant_costs(state.changed(UTILITY, costs=curve.shifted(given, shift)))
         gap = curve.level(products, state.shares) - origin - shift
         moving = ~(np.abs(gap) <= _COST_TOLERANCE * (1 if curve.log else np.abs(given).max()))
         if not moving.any():
@@ -41,7 +39,7 @@ def settle(state: State) -> State:
 
 def _at_constant_costs(state: State) -> State:
     if state.prices is None or (state.frozen is not None and state.frozen.all()):
-        return state.changed(("structure", "coefficients", "net_delta"), shares=state.describe().shares)
+        return state.changed(UTILITY, shares=state.describe().shares)
     options = {name: value for name in ("taxes", "tax_rates", "frozen") if (value := getattr(state, name)) is not None}
     found = state.equilibrium(state.seller_prices, **options)
     check_outcomes(state.products, found.outcomes)

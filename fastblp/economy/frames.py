@@ -1,23 +1,48 @@
 """Products × products matrices as labelled tables, for one market or all."""
 
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterator, Mapping
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from fastblp._errors import SpecificationError
+from fastblp._errors import SpecificationError, listing
 from fastblp._types import Floats, Integers
 from fastblp.data.products import Products
 from fastblp.economy.labels import Lookup, find_cell, product_codes
 from fastblp.economy.matrices import BATCH_ENTRIES, Ratio
 
 Compute = Callable[[Integers], Iterator[Ratio]]
-Matrices = pd.DataFrame | dict[Hashable, pd.DataFrame]
-_Found = dict[int, tuple[Integers, Floats]]
+#: By market: a stack's rows and matrices, and the market's place in it.
+_Found = dict[int, tuple[Integers, Floats, int]]
 
-# No computer is likely to have room for a larger matrix and the kernels' copies of it.
+# Few computers have room for a larger matrix and the kernels' copies of it.
 _MOST_PRODUCTS = 20_000
+
+
+class ByMarket(Mapping[Hashable, pd.DataFrame]):
+    """Every market's matrix, by the market's id. The numbers are all there, and each look-up labels a copy."""
+
+    def __init__(self, frames: "Frames", found: _Found) -> None:
+        self._frames, self._found = frames, found
+
+    def __getitem__(self, market: Hashable) -> pd.DataFrame:
+        if (place := self._frames.market.positions.get(market, -1)) not in self._found:
+            raise KeyError(market)
+        return self._frames.frame(*self._found[place])
+
+    def __iter__(self) -> Iterator[Hashable]:
+        return (self._frames.market.labels[place] for place in sorted(self._found))
+
+    def __len__(self) -> int:
+        return len(self._found)
+
+    def __repr__(self) -> str:
+        return f"<Matrices of markets {listing(self)}>"
+
+
+Matrices = pd.DataFrame | ByMarket
 
 
 class Frames:
@@ -25,42 +50,51 @@ class Frames:
 
     def __init__(self, products: Products) -> None:
         self.products = products
-        self.market, self.group = Lookup(products.markets, "market"), Lookup(products.groups, "group")
-        self._codes, self._labels = product_codes(products)
-        self._small = int(np.sum(products.cells.products**2)) <= BATCH_ENTRIES
         self._kept: dict[Any, _Found] = {}
         self._indexes: dict[bytes, pd.Index] = {}
 
+    @cached_property
+    def market(self) -> Lookup:
+        return Lookup(self.products.markets, "market")
+
+    @cached_property
+    def group(self) -> Lookup:
+        return Lookup(self.products.groups, "group")
+
+    @cached_property
+    def _labels(self) -> tuple[Integers, pd.Index]:
+        return product_codes(self.products)
+
     def index(self, rows: Integers) -> pd.Index:
         """The labels of some rows. Markets often have the same products, and making an index is slow."""
-        codes = self._codes[rows]
+        codes = self._labels[0][rows]
         if (key := codes.tobytes()) not in self._indexes:
-            self._indexes[key] = self._labels.take(codes)
+            self._indexes[key] = self._labels[1].take(codes)
         return self._indexes[key].view()
 
+    def frame(self, rows: Integers, matrices: Floats, place: int) -> pd.DataFrame:
+        """One of a stack of matrices, in the order of the user's table."""
+        order = self.products.order[rows[place]].argsort()
+        index = self.index(rows[place][order])
+        return pd.DataFrame(matrices[place].take(order, axis=0).take(order, axis=1), index, index.view(), copy=False)
+
     def get(self, kind: Any, compute: Compute, market: Hashable | None, group: Hashable | None) -> Matrices:
+        """Matrices are kept under ``kind``, unless that is None."""
         cells = self.products.cells
         member = None if group is None else self.group(group)
-        everywhere = np.arange(cells.markets)
+        markets = np.arange(cells.markets) if member is None else cells.cell_markets[cells.groups == member]
         if market is None:
-            markets = everywhere if member is None else cells.cell_markets[cells.groups == member]
-            found = self._compute(compute, markets, member)
-            return {self.market.labels[place]: self._frame(*found[place], copy=False) for place in markets.tolist()}
+            return ByMarket(self, self._compute(compute, markets, member))
         place = self.market(market)
         if member is not None:
             find_cell(self.products, place, member)
-        if not self._small or kind is None:
-            return self._frame(*self._compute(compute, np.array([place]), member)[place], copy=False)
         if (kind, member) not in self._kept:
-            self._kept[kind, member] = self._compute(compute, everywhere, member)
-        return self._frame(*self._kept[kind, member][place], copy=True)
-
-    def _frame(self, rows: Integers, matrix: Floats, *, copy: bool) -> pd.DataFrame:
-        index = self.index(rows)
-        return pd.DataFrame(matrix.copy() if copy else matrix, index, index.view(), copy=False)
+            if kind is None or cells.products @ cells.products > BATCH_ENTRIES:
+                return self.frame(*self._compute(compute, np.array([place]), member)[place])
+            self._kept[kind, member] = self._compute(compute, markets, member)
+        return self.frame(*self._kept[kind, member][place])
 
     def _compute(self, compute: Compute, markets: Integers, member: int | None) -> _Found:
-        """By market, the rows and the matrix, in the order of the user's table."""
         cells, found = self.products.cells, {}
         if (most := np.diff(cells.market_slots)[markets].max(initial=0)) > _MOST_PRODUCTS:
             raise SpecificationError(
@@ -71,18 +105,11 @@ class Frames:
         if self.products.groups is not None and member is None:
             ratios = self._pooled(ratios)
         for chosen, rows, tops, bottoms in ratios:
-            with np.errstate(divide="ignore", invalid="ignore"):  # a product that nobody buys has no ratios
-                tops /= bottoms[:, :, None]
-            order = np.argsort(self.products.order[rows], axis=1)
-            if (order == order[0]).all():
-                if (np.diff(order[0]) < 0).any():
-                    rows, tops = rows[:, order[0]], tops.take(order[0], axis=1).take(order[0], axis=2)
-            else:
-                rows = np.take_along_axis(rows, order, axis=1)
-                tops = tops[np.arange(len(order))[:, None, None], order[:, :, None], order[:, None, :]]
-            wanted = np.ones(len(chosen), dtype=bool) if member is None else cells.groups[chosen] == member
+            # A product that nobody buys has no ratios.
+            tops *= np.divide(1, bottoms, out=np.full(bottoms.shape, np.nan), where=bottoms != 0)[:, :, None]
+            wanted = np.arange(len(chosen)) if member is None else np.flatnonzero(cells.groups[chosen] == member)
             places = cells.cell_markets[chosen].tolist()
-            found |= {places[at]: (rows[at], tops[at]) for at in np.flatnonzero(wanted).tolist()}
+            found |= {places[at]: (rows, tops, at) for at in wanted.tolist()}
         return found
 
     def _pooled(self, ratios: Iterator[Ratio]) -> Iterator[Ratio]:

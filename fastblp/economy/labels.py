@@ -17,12 +17,12 @@ class Lookup:
 
     def __init__(self, labels: pd.Index | None, what: str) -> None:
         self.labels, self._what = [] if labels is None else as_list(labels), what
-        self._positions = {label: position for position, label in enumerate(self.labels)}
+        self.positions = {label: position for position, label in enumerate(self.labels)}
         self._dates = isinstance(labels, pd.DatetimeIndex)
 
     def __call__(self, label: Any) -> int:
-        if isinstance(label, Hashable) and label in self._positions:
-            return self._positions[label]
+        if isinstance(label, Hashable) and label in self.positions:
+            return self.positions[label]
         alike = [position for position, known in enumerate(self.labels) if spelling(known) == spelling(label)]
         if alike and self._dates:
             return alike[0]

@@ -10,7 +10,7 @@ from fastblp._types import Flags, Floats, Integers
 from fastblp.data.products import Products
 from fastblp.economy.conduct import needs_firms
 from fastblp.economy.matrices import Ratio, batches, stacks
-from fastblp.economy.state import State, check_outcomes
+from fastblp.economy.state import UTILITY, State, check_outcomes
 from fastblp.kernels import _engine as engine
 
 
@@ -126,25 +126,26 @@ def gaps(state: State, conditions: Floats) -> Floats:
 
 
 def _hessians(state: State, system: Systems) -> Floats:
-    """The firms' Hessians as diagonal blocks."""
-    owners = state.firms.firms[system.rows]
-    return system.by_prices * (owners[:, :, None] == owners[:, None, :])
+    """Minus the firms' Hessians, as diagonal blocks, in the place of the system's ``by_prices``."""
+    owners, hessians = state.firms.firms[system.rows], system.by_prices
+    hessians *= owners[:, :, None] == owners[:, None, :]
+    return np.negative(hessians, out=hessians)
 
 
 def curvatures(state: State, markets: Integers, *, only_failures: bool = False) -> Iterator[tuple[int, float]]:
-    """For each firm's problem: a row of the firm's, and the largest eigenvalue of its Hessian scaled to a unit diagonal."""
+    """For each firm's problem: one of its rows, and the top eigenvalue of its Hessian scaled to a unit diagonal."""
     for system in systems(state, markets):
         hessians = _hessians(state, system)
         if only_failures:
             try:
-                if np.isfinite(np.linalg.cholesky(-hessians)[:, -1, -1]).all():
+                if np.isfinite(np.linalg.cholesky(hessians)[:, -1, -1]).all():
                     continue
             except np.linalg.LinAlgError:
                 pass
         for rows, hessian in zip(system.rows, hessians, strict=True):
             owners, diagonal = state.firms.firms[rows], np.abs(np.diag(hessian))
             scales = 1 / np.sqrt(np.where(diagonal > 0, diagonal, 1))
-            hessian = hessian * scales * scales[:, None]
+            hessian = -hessian * scales * scales[:, None]
             for owner in np.unique(owners):
                 own = np.flatnonzero(owners == owner)
                 block = hessian[np.ix_(own, own)]
@@ -193,7 +194,6 @@ def with_costs(state: State) -> State:
     """The state with the costs that make its prices optimal, net of any taxes in the table, if it has firms."""
     if state.prices is None or state.taxes is not None:
         return state
-    kept = ("structure", "coefficients", "net_delta")
     if (
         state.costs is None
         and state.frozen is None
@@ -203,14 +203,14 @@ def with_costs(state: State) -> State:
         found = state.describe(state.firms, margins=pricing)
         check_outcomes(state.products, found.outcomes)
         assert found.margins is not None
-        state = state.changed((*kept, "firms"), costs=state.prices - found.margins)
+        state = state.changed((*UTILITY, "firms"), costs=state.prices - found.margins)
     if not (taxes := read_taxes(state.products)):
         return state
-    taxed = state.changed(kept, **taxes)
+    taxed = state.changed(UTILITY, **taxes)
     if state.costs is None:
         return taxed
-    taxed = taxed.changed(kept, costs=taxed.seller_prices - state.margins / taxed.passed)
-    return taxed.changed(kept, costs=taxed.seller_prices - _exact_margins(taxed)) if np.ptp(taxed.passed) else taxed
+    taxed = taxed.changed(UTILITY, costs=taxed.seller_prices - state.margins / taxed.passed)
+    return taxed.changed(UTILITY, costs=taxed.seller_prices - _exact_margins(taxed)) if np.ptp(taxed.passed) else taxed
 
 
 def _exact_margins(state: State) -> Floats:

@@ -77,7 +77,7 @@ class Costs:
 
 
 def instruments(demand: Demand, design: Design) -> dict[str, Floats]:
-    """By row, columns for each equation that has none: the other's own terms, and sums over rival and sister products."""
+    """For each equation that has none: the other's terms, squares, and sums over rival and sister products."""
     products, evaluation = demand.products, demand.evaluation(demand.products)
     cells, rows = products.cells, products.slot_rows
     utility = [evaluation.values(term)[rows] for term in demand.linear if not term.variables & _ENDOGENOUS]

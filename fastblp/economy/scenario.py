@@ -18,11 +18,10 @@ from fastblp.data.tables import Table
 from fastblp.economy.labels import Lookup, product_codes
 from fastblp.economy.observed import highest
 from fastblp.economy.optimality import read_taxes
-from fastblp.economy.state import State
+from fastblp.economy.state import UTILITY, State
 
 #: The columns that a counterfactual computes afresh.
 RECOMPUTED = ("delta", "shares", "markups", "prices", "seller_prices", "observed_prices", "discounts")
-_KEPT = ("structure", "coefficients", "net_delta")
 
 
 def read_table(source: Any, columns: dict[str, Any], original: Callable[[], pd.DataFrame]) -> Table:
@@ -138,7 +137,7 @@ def from_table(state: State, table: Table, fixed: bool) -> State:
 
 
 def unchanged(state: State, fixed: bool) -> State:
-    return state.changed(_KEPT, frozen=held(state.products, fixed))
+    return state.changed(UTILITY, frozen=held(state.products, fixed))
 
 
 def merging_rows(state: State, firms: Sequence[Hashable], savings: float) -> tuple[Flags, Integers]:
@@ -178,4 +177,4 @@ def merged(state: State, firms: Sequence[Hashable], savings: float) -> State:
         everything = np.ones(len(state.demand.linear), dtype=bool)
         gap = state.mean_utility(everything) - replace(state, products=products).mean_utility(everything)
         changes["xi"] = state.xi + gap
-    return state.changed(_KEPT, **changes)
+    return state.changed(UTILITY, **changes)

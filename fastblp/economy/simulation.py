@@ -98,8 +98,8 @@ def simulate(
     params : dict or Series
         Every parameter, by the name that the estimator gives it.
     supply : Supply, optional
-        The equation for costs. Without it, they are the table's ``costs``. With it, the result gets instruments for each
-        equation that has none.
+        The equation for costs. Without it, they are the table's ``costs``. With it, the result gets instruments for
+        each equation that has none.
     pricing : {"discriminatory", "uniform", "fixed"}
         With ``"fixed"``, prices are the table's, and no costs are needed.
     latent : bool

@@ -22,6 +22,8 @@ Pricing = Literal["discriminatory", "uniform"]
 #: to the solution until that moves by less than this part of the largest price.
 ANCHOR_TOLERANCE = 1e-11
 MOST_ANCHORS = 50
+#: A state's cached properties that stay valid when only its supply side changes.
+UTILITY = ("structure", "coefficients", "net_delta")
 
 
 def is_curved(structure: Structure) -> bool:

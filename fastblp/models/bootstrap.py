@@ -112,7 +112,8 @@ class BootstrapMethods(Fitted):
         failures = {draw: found for draw, (found, _) in enumerate(outcomes) if isinstance(found, str)}
         kept = [draw for draw in range(draws) if draw not in failures]
         if failures:
-            cause = f"{len(failures)} of {draws} draws failed. The commonest cause: {Counter(failures.values()).most_common(1)[0][0]}"
+            commonest = Counter(failures.values()).most_common(1)[0][0]
+            cause = f"{len(failures)} of {draws} draws failed. The commonest cause: {commonest}"
             if len(kept) < 2:
                 raise ConvergenceError(cause)
             warn(f"{cause} The intervals leave them out, and may be too narrow.", ConvergenceWarning)

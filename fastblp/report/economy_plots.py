@@ -114,8 +114,9 @@ def _spread(ax: Any, parts: dict[Any, Floats], means: Floats, mean_name: str) ->
     ax.plot(means, places, "D", color="C1", label=mean_name)
     ax.set_yticks(places, [plain(label) for label in parts], fontsize="medium" if len(parts) <= 20 else "x-small")
     ax.use_sticky_edges = False
-    ax.set_ylim(len(parts) - 0.5, -0.5 - 0.1 * len(parts))
-    ax.legend(frameon=False, ncols=3, loc="upper center", fontsize="small")
+    ax.autoscale_view()
+    ax.set_ylim(len(parts) - 0.5, -0.5)
+    ax.legend(fontsize="small")
 
 
 def discounts(economy: Economy, *, weights: DiscountWeights = "sales", ax: Any = None) -> Any:

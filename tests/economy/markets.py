@@ -1,20 +1,11 @@
 """Economies at given parameters, here and in PyBLP."""
 
-import warnings
-from contextlib import contextmanager
 from functools import cache
 
 import numpy as np
 import pandas as pd
 
 import fastblp as fb
-
-
-@contextmanager
-def senseless_allowed():
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", fb.EconomyWarning)
-        yield
 
 
 def _peer():
@@ -115,26 +106,38 @@ CASES = {
     "log prices": ("BLP", BASE | {"beta[log(prices)]": -4.0}, {"linear": "1 + x + log(prices)"}),
     "price slopes": ("BLP", LOGIT | {"beta[prices:x]": -0.5}, {"linear": "1 + x + prices + prices:x"}),
     "income": (
-        "BLP", BASE | {"beta[log(income - prices)]": 14.0}, {"linear": "1 + x + log(income - prices)", "agents": agents()},
+        "BLP",
+        BASE | {"beta[log(income - prices)]": 14.0},
+        {"linear": "1 + x + log(income - prices)", "agents": agents()},
     ),
     "distances": ("BLP", MIXED | {"pi[x, distance]": -1.0}, RANDOM | {"interactions": {"x": "distance"}}),
     "absorbed": ("BLP", {"beta[x]": 1.0, "beta[prices]": -1.5}, {"linear": "x + prices", "absorb": "product_ids"}),
     "rising costs": ("BLP", MIXED | {"gamma[shares]": 2.0}, RANDOM | CURVE),
-    "log costs": ("BLP", LOGIT | {"gamma[log(quantities)]": 0.05, "gamma[Intercept]": 0.0},
-                  {"supply": fb.Supply("1 + w + log(quantities)", log=True)}),
+    "log costs": (
+        "BLP",
+        LOGIT | {"gamma[log(quantities)]": 0.05, "gamma[Intercept]": 0.0},
+        {"supply": fb.Supply("1 + w + log(quantities)", log=True)},
+    ),
     "flexible": (
-        "FlexibleBLP", BASE | {"theta[prices, 1]": 0.3, "theta[prices, 2]": -1.0},
+        "FlexibleBLP",
+        BASE | {"theta[prices, 1]": 0.3, "theta[prices, 2]": -1.0},
         {"linear": "1 + x", "tastes": {"prices": fb.Polynomial(order=2, support=(-3, -1), points=20)}},
     ),
     "groups": ("DiscriminationBLP", GROUPED, GROUPS),
     "one group seen": ("DiscriminationBLP", GROUPED, GROUPS | {"observed": "group"}),
-    "uniform": ("DiscriminationBLP", GROUPED | {"rho[segment]": 0.3}, GROUPS | {"pricing": "uniform", "nests": "segment"}),
+    "uniform": (
+        "DiscriminationBLP",
+        GROUPED | {"rho[segment]": 0.3},
+        GROUPS | {"pricing": "uniform", "nests": "segment"},
+    ),
     "groups, rising costs": ("DiscriminationBLP", GROUPED | {"gamma[shares]": 2.0}, GROUPS | CURVE),
     "cost differences": (
-        "DiscriminationBLP", GROUPED | {"lambda[far]": 0.3}, GROUPS | {"cost_differences": "far", "observed": "average"},
+        "DiscriminationBLP",
+        GROUPED | {"lambda[far]": 0.3},
+        GROUPS | {"cost_differences": "far", "observed": "average"},
     ),
     "latent": ("LatentGroupsBLP", GROUPED, GROUPS | {"latent": True}),
-}  # fmt: skip
+}
 
 
 @cache
