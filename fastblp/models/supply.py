@@ -37,13 +37,12 @@ class Supply:
         Effects to absorb.
     min_cost : float, optional
         Lower costs are raised to this in the moments, which keeps their log defined.
+    covariance : float, optional
+        Adds the moment that xi and the cost shock omega have this covariance, usually 0. It can stand in for an
+        instrument for price.
     covariance_instruments : str or list of str, optional
-        Adds the moments ``instrument * (xi * omega - covariance)``, where omega is the cost shock. ``"1"`` restricts
-        their covariance alone, which can stand in for an instrument for price (MacKay and Miller, "Estimating Models
-        of Supply and Demand: Instruments and Covariance Restrictions"). By default, any columns
-        ``covariance_instruments0``, ``covariance_instruments1`` and so on.
-    covariance : float
-        The covariance that those moments impose.
+        Makes those moments ``instrument * (xi * omega - covariance)``, with a covariance of 0 unless one is given. By
+        default, any columns ``covariance_instruments0``, ``covariance_instruments1`` and so on.
     """
 
     formula: Formula
@@ -52,18 +51,15 @@ class Supply:
     instruments: Formula | None = None
     absorb: Formula | None = None
     min_cost: float | None = None
+    covariance: float | None = None
     covariance_instruments: Formula | None = None
-    covariance: float = 0.0
 
     def __post_init__(self) -> None:
         floor = self.min_cost
         if floor is not None and not (is_number(floor) and np.isfinite(floor) and (floor > 0 or not self.log)):
             raise SpecificationError(f"min_cost must be a number, and positive for log costs, not {floor!r}.")
-        if not (is_number(self.covariance) and np.isfinite(self.covariance)):
-            raise SpecificationError(
-                f"covariance must be a number, that of xi and the cost shock, not {self.covariance!r}. For the "
-                "restriction that it is zero, pass covariance_instruments='1'."
-            )
+        if self.covariance is not None and not (is_number(self.covariance) and np.isfinite(self.covariance)):
+            raise SpecificationError(f"covariance must be that of xi and the cost shock, not {self.covariance!r}.")
 
 
 class CostEquation:
@@ -131,15 +127,18 @@ class CostEquation:
 
     def _read_restrictions(self) -> Design:
         given, table = self.supply.covariance_instruments, self.products.table
-        formula = table.numbered("covariance_instruments") if given is None else given
-        design = Design(formula, table, label="covariance_instruments", constant=False)
-        if self.supply.covariance and not design.names:
-            raise SpecificationError("covariance has no effect without moments: add covariance_instruments='1'.")
+        if given is None:
+            given = table.numbered("covariance_instruments") or ["1"] * (self.supply.covariance is not None)
+        design = Design(given, table, label="covariance_instruments", constant=False)
+        if self.supply.covariance is not None and not design.names:
+            raise SpecificationError("covariance has no effect with empty covariance_instruments. Leave one out.")
         return design
 
     def restrictions(self, side: DemandEquation) -> list[CovarianceBlock]:
         """The block of covariance restrictions, if there are any."""
-        return [CovarianceBlock(self._restricted, self.supply.covariance, side)] if self._restricted.names else []
+        return (
+            [CovarianceBlock(self._restricted, self.supply.covariance or 0.0, side)] if self._restricted.names else []
+        )
 
     def with_original_instruments(self) -> "CostEquation":
         """The equation as the user gave it, before any optimal instruments."""
