@@ -73,15 +73,16 @@ static void cross_tiles(const fb_cell *cell, const void *request, int64_t index,
             }
         }
         for (int64_t v = 0; v < asked->count;) {
-            const int together = asked->count - v >= TOGETHER;
+            const int together = asked->count - v >= TOGETHER ? TOGETHER : pair && asked->count - v >= 2 ? 2 : 1;
 #define CROSS(pair, count) \
     cross_vectors(cell, partition, tiles, lefts, pair, count, asked->boosted + v * cell->stride, sums, totals + v * cell->stride)
-            if (together && pair) CROSS(1, TOGETHER);
-            else if (together) CROSS(0, TOGETHER);
+            if (together == TOGETHER && pair) CROSS(1, TOGETHER);
+            else if (together == TOGETHER) CROSS(0, TOGETHER);
+            else if (together == 2) CROSS(1, 2);
             else if (pair) CROSS(1, 1);
             else CROSS(0, 1);
 #undef CROSS
-            v += together ? TOGETHER : 1;
+            v += together;
         }
     }
 }
@@ -119,22 +120,24 @@ static void multiply_rows(const vec *left, const vec *right, int64_t length, int
     }
 }
 
+static void multiply_share(const lane *left, const lane *right, int64_t tiles, int64_t count, int symmetric, int thread,
+                           int team, double *out) {
+    const int64_t stride = fb_padded(count);
+    for (int64_t r = thread * BLOCK_ROWS; r < count; r += team * BLOCK_ROWS)
+        multiply_rows((const vec *)(left + r * tiles), (const vec *)right, tiles * PIECES, symmetric ? r + BLOCK_ROWS : count,
+                      out + r * stride, stride);
+}
+
 static void multiply_packed(fb_worker *worker, const lane *left, const lane *right, int64_t tiles, int64_t count,
                             int symmetric, double *out) {
-    const int64_t stride = fb_padded(count);
-    int64_t r;
-#define MULTIPLY_BLOCK                                                                 \
-    multiply_rows((const vec *)(left + r * tiles), (const vec *)right, tiles * PIECES, \
-                  symmetric ? r + BLOCK_ROWS : count, out + r * stride, stride)
     fb_spend(worker, count * count * tiles);
 #ifdef _OPENMP
     if (worker->threads > 1 && count >= 64) {
-#pragma omp parallel for num_threads(worker->threads) schedule(static, 1)
-        for (r = 0; r < count; r += BLOCK_ROWS) MULTIPLY_BLOCK;
-    } else
+        IN_TEAM(worker->threads, multiply_share(left, right, tiles, count, symmetric, thread, team, out));
+        return;
+    }
 #endif
-        for (r = 0; r < count; r += BLOCK_ROWS) MULTIPLY_BLOCK;
-#undef MULTIPLY_BLOCK
+    multiply_share(left, right, tiles, count, symmetric, 0, 1, out);
 }
 
 /* Agents are packed a few tiles at a time, so that a block of rows stays in the first cache. */

@@ -278,7 +278,7 @@ static void differentiate_tile(const fb_cell *cell, const void *request, int64_t
 EACH_TILE(differentiate_tiles, differentiate_tile)
 
 static void differentiate(fb_cell *cell, int64_t count, const fb_direction *directions, const fb_derivatives *wanted) {
-    if (differentiate_in_tastes(cell, count, directions, wanted)) return;
+    if (differentiate_in_tastes(cell, count, directions, wanted) || differentiate_conditions(cell, count, directions, wanted)) return;
     const fb_mark mark = fb_set_mark(cell->worker);
     const int64_t size = count * cell->stride, part_sums = wanted->parts ? (count + 1) * wanted->parts->count : 0;
     derivative_request request = {count, directions, wanted, fb_zeros(cell->worker, cell->stride),

@@ -82,7 +82,9 @@ static void work(work_queue *queue, int inner_threads, int team, int (*interrupt
     worker.next_poll = seconds() + POLL_SECONDS;
     worker.outcome = &queue->outcome;
     worker.first.next = exchange_spare(NULL);
+    const unsigned mode = fb_float_mode();
     drain(queue, &worker);
+    fb_set_float_mode(mode);
     fb_free_chunks(exchange_spare(worker.first.next));
     if (team == 1) return;
 #pragma omp atomic

@@ -39,6 +39,19 @@ typedef int (*fb_interrupt_check)(void);
 int fb_run(fb_task task, void *context, int64_t count, int threads, int within, fb_interrupt_check interrupted);
 int fb_has_openmp(void);
 
+/* x86 takes a hundred times longer over subnormal numbers, which the poorest agents' exponentials reach. Solvers flush
+ * them to zero: beside an observed share they are nothing. fb_run restores the caller's mode. */
+#if defined(__x86_64__) || defined(_M_X64)
+#include <xmmintrin.h>
+static inline unsigned fb_float_mode(void) { return _mm_getcsr(); }
+static inline void fb_set_float_mode(unsigned mode) { _mm_setcsr(mode); }
+static inline void fb_flush_subnormals(void) { _mm_setcsr(_mm_getcsr() | 0x8040); }
+#else
+static inline unsigned fb_float_mode(void) { return 0; }
+static inline void fb_set_float_mode(unsigned mode) { (void)mode; }
+static inline void fb_flush_subnormals(void) {}
+#endif
+
 #ifdef __SANITIZE_ADDRESS__
 #define FB_SEPARATE_CHUNKS 1 /* so that the sanitizer sees the end of every array */
 #else

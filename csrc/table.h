@@ -6,6 +6,7 @@
 #include "integrate.h"
 #include "cross.h"
 #include "taste_moves.h"
+#include "condition_moves.h"
 #include "differentiate.h"
 #include "dense.h"
 

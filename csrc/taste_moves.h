@@ -1,10 +1,18 @@
-/* The usual derivatives, of shares alone in plain tastes and in weights, which need no products x agents scratch. */
+/* The usual derivatives, of shares alone in plain tastes, weights and prices, which need no products x agents scratch. */
+
+/* A change in utility of values[j] x taste[i], with one in the weights. A direction that moves prices too has two. */
+typedef struct {
+    const double *taste, *weights;
+    int64_t direction;
+} taste_move;
 
 typedef struct {
     int64_t count;
-    const fb_direction **directions;
-    const double *values, *boosted; /* [count][stride]: what each direction's taste multiplies */
+    taste_move *moves;
+    const double *values, *boosted; /* [count][stride] */
 } taste_request;
+
+INLINE lane agent_move(const double *move, const tile_view *tile) { return move ? load(move + tile->first) : splat(0); }
 
 INLINE void move_tastes(const fb_cell *cell, const taste_request *asked, const tile_view *tile, int64_t first,
                         const int count, lane *sums, vec *totals) {
@@ -18,9 +26,8 @@ INLINE void move_tastes(const fb_cell *cell, const taste_request *asked, const t
     for (int64_t run = 0; run < nests->runs; run++) {
         const int64_t leaf = nests->leaves[run];
         UNROLLED for (int v = 0; v < count; v++) {
-            const fb_direction *direction = asked->directions[first + v];
-            const lane taste = direction->taste ? mul(tile->weights, load(direction->taste + tile->first)) : splat(0);
-            const lane reweighted = direction->weights ? load(direction->weights + tile->first) : splat(0);
+            const lane taste = mul(tile->weights, agent_move(asked->moves[first + v].taste, tile));
+            const lane reweighted = agent_move(asked->moves[first + v].weights, tile);
             own[v] = mul(times(1 / cell->lambdas[leaf], taste), tile->scale[leaf]);
             common[v] = mul(minus_product(reweighted, taste, sums[v * 2 * nests->segments + leaf]), tile->scale[leaf]);
         }
@@ -48,21 +55,33 @@ static int differentiate_in_tastes(fb_cell *cell, int64_t count, const fb_direct
                                    const fb_derivatives *wanted) {
     if (wanted->margins || wanted->parts || wanted->probabilities) return 0;
     for (const fb_direction *d = directions; d < directions + count; d++)
-        if (d->delta || d->prices || d->rhos || (d->taste && cell->kinds[d->column] != FB_PLAIN)) return 0;
+        if (d->delta || (d->prices && cell->slope_column < 0) || d->rhos || (d->taste && cell->kinds[d->column] != FB_PLAIN)) return 0;
     const fb_mark mark = fb_set_mark(cell->worker);
     const size_t row = (size_t)cell->stride * sizeof(double);
-    double *values = fb_zeros(cell->worker, count * cell->stride);
-    taste_request request = {0, (const fb_direction **)fb_take(cell->worker, (size_t)count * sizeof(void *)), values, NULL};
-    for (const fb_direction *d = directions; d < directions + count; d++) {
-        if (d->taste) memcpy(values + request.count * cell->stride, factors_of(cell, 0, d->column), row);
-        if (d->taste || d->weights) request.directions[request.count++] = d;
+    double *values = fb_doubles(cell->worker, 2 * count * cell->stride);
+    taste_request request = {0, (taste_move *)fb_take(cell->worker, 2 * (size_t)count * sizeof(taste_move)), values, NULL};
+    for (int64_t d = 0; d < count; d++) {
+        const fb_direction *own = directions + d;
+        if (own->taste || own->weights) {
+            const taste_move move = {own->taste, own->weights, d};
+            memcpy(values + request.count * cell->stride, own->taste ? factors_of(cell, 0, own->column) : cell->boosts, row);
+            request.moves[request.count++] = move;
+        }
+        if (own->prices) {
+            const taste_move move = {cell->tastes + cell->slope_column * cell->tiles * FB_LANE, NULL, d};
+            memcpy(values + request.count * cell->stride, own->prices, row);
+            request.moves[request.count++] = move;
+        }
     }
     request.boosted = boosted_copy(cell, request.count, values);
     const sweep_plan plan = {cell, taste_tiles, &request, 2 * TOGETHER * cell->nests, request.count * cell->stride};
     const double *totals = sweep(&plan);
-    if (request.count < count) memset(wanted->shares, 0, (size_t)count * row);
-    for (int64_t k = 0; k < request.count; k++)
-        apply_boosts(cell, totals + k * cell->stride, wanted->shares + (request.directions[k] - directions) * cell->stride);
+    memset(wanted->shares, 0, (size_t)count * row);
+    for (int64_t k = 0; k < request.count; k++) {
+        double *out = wanted->shares + request.moves[k].direction * cell->stride;
+        for (int64_t j = 0; j < cell->stride; j += FB_LANE)
+            store(out + j, plus_product(load(out + j), load(totals + k * cell->stride + j), load(cell->boosts + j)));
+    }
     fb_release(cell->worker, mark);
     return 1;
 }

@@ -1,6 +1,23 @@
 /* What the kernels share: one tile of agents, sums over nests and firms, and the sweep over all tiles. */
 #ifdef _OPENMP
 #include <omp.h>
+#ifdef _MSC_VER
+#define PRAGMA(text) __pragma(text)
+#else
+#define PRAGMA(text) _Pragma(#text)
+#endif
+/* Run a statement on each `thread` of a `team`, in the caller's floating-point mode, so that the bits are the same. */
+#define IN_TEAM(threads, statement)                                                \
+    do {                                                                           \
+        const unsigned mode = fb_float_mode();                                     \
+        PRAGMA(omp parallel num_threads(threads)) {                                \
+            const int thread = omp_get_thread_num(), team = omp_get_num_threads(); \
+            const unsigned own_mode = fb_float_mode();                             \
+            fb_set_float_mode(mode);                                               \
+            statement;                                                             \
+            fb_set_float_mode(own_mode);                                           \
+        }                                                                          \
+    } while (0)
 #endif
 
 #define TINY 1e-305
@@ -192,8 +209,7 @@ static double *sweep(const sweep_plan *plan) {
     plan->cell->backwards = !plan->cell->backwards;
 #ifdef _OPENMP
     if (threads > 1) {
-#pragma omp parallel num_threads(threads)
-        sweep_share(plan, blocks, omp_get_thread_num(), omp_get_num_threads(), scratch + omp_get_thread_num() * room, out);
+        IN_TEAM(threads, sweep_share(plan, blocks, thread, team, scratch + thread * room, out));
     } else
 #endif
         sweep_share(plan, blocks, 0, 1, scratch, out);

@@ -21,6 +21,8 @@ TOLERANCE = 5e-7
 # Where noise from the inner solves prevents that, this is near enough.
 _NOISY_TOLERANCE = 1e-4
 _MOST_FAILURES = 50
+# A fall this many times the promised one shows that downward curvature is real, as near a saddle, and is followed.
+_TIMID = 1.8
 
 
 def minimize(
@@ -50,7 +52,7 @@ class _TrustRegion(Search):
         if not self.resumed:
             self._leave_zeros()
         last_failure = self.objective.failures + _MOST_FAILURES
-        measured, setbacks = None, 0
+        measured, setbacks, ratio, bold = None, 0, 1.0, False
         while not self.exhausted:
             weighted = self.point.residuals @ self.curvature.reshape(len(self.slopes), -1)
             full = self.gauss_newton + weighted.reshape(self.size, self.size)
@@ -69,6 +71,9 @@ class _TrustRegion(Search):
                 continue
             measured = None
 
+            bold = self.curved and ratio > (0.7 if bold else _TIMID)
+            if bold:
+                hessian, model = full, self.model(full)
             ratio, promised = self._try_step(hessian, model, full)
             if promised > 1e-2 * self.unit**2:
                 setbacks = 0

@@ -38,6 +38,7 @@ cdef struct Market:
     double* prices
     double* margins
     double* offsets
+    void** margin_systems  # by cell, where those that gave the margins were kept for their derivatives
 
 
 cdef Market* load_market(fb_worker* worker, const Job* job, int64_t index, bint keep) noexcept nogil

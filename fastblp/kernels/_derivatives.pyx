@@ -160,7 +160,9 @@ cdef void move_cell(Moves* moves, int64_t c, const double* prices, double* condi
     cdef const Job* job = market.job
     cdef Cell* cell = &market.cells[c]
     cdef fb_mark mark = fb_set_mark(market.worker)
-    cdef fb_derivatives wanted = fb_derivatives(moves.cell_shares + moves.count * cell.offset, NULL, conditions, NULL, NULL, NULL)
+    cdef fb_derivatives wanted = fb_derivatives(NULL, NULL, conditions, NULL, NULL, NULL)
+    if job.pooled:  # otherwise the cell's shares are observed, and stand still
+        wanted.shares = moves.cell_shares + moves.count * cell.offset
     if conditions != NULL:
         wanted.margins = market.margins + cell.offset
     if report and job.parts:
@@ -209,7 +211,8 @@ cdef bint move_margins(Moves* moves, const double* prices, bint report) noexcept
             if joined:
                 add_uniform_moves(moves, system, cell, rows)
             gather(system, cell, moves.count, rows, -1, sides)
-            gather(system, cell, moves.count, moves.cell_shares + moves.count * cell.offset, -1, sides)
+            if market.job.pooled:
+                gather(system, cell, moves.count, moves.cell_shares + moves.count * cell.offset, -1, sides)
         if not solve_moves(moves, system, sides, rows, moves.margins):
             return False
         fb_release(market.worker, mark)
@@ -270,8 +273,10 @@ cdef bint form_response(Moves* moves, int64_t c, Response* response) noexcept no
     cdef double* margins = delta + sides * stride
     response[0] = Response(delta, margins, delta + direct, margins + direct)
     cdef fb_mark mark = fb_set_mark(market.worker)
-    cdef fb_derivatives wanted = fb_derivatives(delta, market.margins + cell.offset, margins, NULL, NULL, NULL)
+    cdef fb_derivatives wanted = fb_derivatives(delta, NULL, NULL, NULL, NULL, NULL)
     cdef PriceMatrices matrices = price_matrices(market, cell)
+    market.primitives.differentiate(&cell.core, moves.count, moves.directions + c * moves.count, &wanted)
+    wanted = fb_derivatives(NULL, market.margins + cell.offset, margins, NULL, NULL, NULL)
     market.primitives.differentiate(&cell.core, moves.count, moves.directions + c * moves.count, &wanted)
     memcpy(response.delta_by_price, matrices.shares_by_price, cell.core.products * stride * sizeof(double))
     memcpy(response.margins_by_price, matrices.conditions_by_price, cell.core.products * stride * sizeof(double))
@@ -392,7 +397,7 @@ cdef bint differentiate_market(Market* market) noexcept nogil:
             moves.share_systems[c] = build_system(market, &market.cells[c], job.pooled, False, sides, 0)
             moves.share_systems[c].tolerance = tolerance
         if priced and (c == 0 or job.pricing != UNIFORM):
-            moves.margin_systems[c] = build_system(market, &market.cells[c], job.pricing == UNIFORM, True, sides, 0)
+            moves.margin_systems[c] = build_system(market, &market.cells[c], False, True, sides, 0) if loops else <System*>market.margin_systems[c]
             moves.margin_systems[c].tolerance = tolerance
     for d in range(count if priced else 0):
         read_rows(market, job.offset_moves[d], moves.offsets + d * market.size)

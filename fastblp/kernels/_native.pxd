@@ -17,6 +17,7 @@ cdef extern from "primitives.h" nogil:
 
     int fb_run(fb_task task, void* context, int64_t count, int threads, int within, fb_interrupted interrupted)
     int fb_has_openmp()
+    void fb_flush_subnormals()
     void* fb_take(fb_worker*, size_t size)
     double* fb_doubles(fb_worker*, int64_t count)
     double* fb_zeros(fb_worker*, int64_t count)

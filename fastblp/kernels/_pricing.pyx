@@ -18,6 +18,7 @@ cdef bint solve_margins(Market* market) noexcept nogil:
     """The margins that make the present prices optimal: group by group, or as one price for all groups."""
     cdef bint joined = market.job.pricing == UNIFORM, solved = True
     cdef int64_t c, j, first
+    cdef int64_t later_sides = market.job.directions if market.job.pricing != PRICE_LOOP else 0
     cdef fb_mark mark = fb_set_mark(market.worker)
     cdef System* system
     cdef Cell* cell
@@ -29,8 +30,12 @@ cdef bint solve_margins(Market* market) noexcept nogil:
     for c in range(market.count):
         cell = &market.cells[c]
         integrate(cell, delta_of(market, cell), market.margins + cell.offset)
+    if later_sides:
+        market.margin_systems = <void**>fb_take(market.worker, market.count * sizeof(System*))
     for first in range(1 if joined else market.count):
-        system = build_system(market, &market.cells[first], joined, True, 1, 0)
+        system = build_system(market, &market.cells[first], joined, True, 1 + later_sides, 0)
+        if later_sides:
+            market.margin_systems[first], mark = system, fb_set_mark(market.worker)
         sides, rows = fb_zeros(market.worker, system.stride), fb_doubles(market.worker, system.stride)
         for c in range(system.count):
             cell = &system.cells[c]

@@ -9,7 +9,8 @@ from fastblp.kernels._native cimport *
 
 cdef int64_t ALWAYS_FACTORED = 48
 cdef int64_t NEVER_FACTORED = 2500
-cdef double USUAL_ITERATIONS = 12
+# Costs in nanoseconds, roughly as measured: only their ratios matter.
+cdef double FORMING = 0.035, PACKING = 1.5, FACTORING = 0.06, ITERATING = 1.2, ITERATING_A_SIDE = 1.8
 
 
 cdef inline int64_t unknown_of(const System* system, const Cell* cell, int64_t product) noexcept nogil:
@@ -76,7 +77,7 @@ cdef System* build_system(Market* market, Cell* cells, bint joined, bint by_firm
     """The system at the last point integrated (with margins, if by firm). `sides` is how many solves it must serve."""
     cdef System* system = <System*>memset(fb_take(market.worker, sizeof(System)), 0, sizeof(System))
     cdef int64_t b, c, j, size, largest = 0
-    cdef double products = 0, agents = 0, factoring = 0
+    cdef double agents = 0, factoring = 0
     cdef const double* own
     system.market, system.cells, system.joined, system.by_firm, system.damping = market, cells, joined, by_firm, damping
     system.count, system.tolerance = market.count if joined else 1, 1e-12
@@ -95,9 +96,9 @@ cdef System* build_system(Market* market, Cell* cells, bint joined, bint by_firm
     for b in range(system.block_count):
         size = blocks[b].size
         largest = max(largest, size)
-        factoring += size * size * (0.6 * agents + size)
+        factoring += size * (agents * (PACKING + FORMING * size) + size * (3 + FACTORING * (size + 3 * sides)))
     if largest <= ALWAYS_FACTORED or (
-        largest < NEVER_FACTORED and factoring < USUAL_ITERATIONS * (4 + 2.5 * sides) * system.size * agents
+        largest < NEVER_FACTORED and factoring < (ITERATING + ITERATING_A_SIDE * sides) * (1 + by_firm) * system.size * (agents + 40)
     ):
         factor_blocks(system, blocks)
     return system

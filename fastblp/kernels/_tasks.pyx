@@ -50,6 +50,7 @@ cdef void solve_market(fb_worker* worker, void* context, int64_t position) noexc
     cdef Pool* pools = make_pools(market)
     cdef int outcome
     cdef int64_t c
+    fb_flush_subnormals()
     if job.warm:
         read_rows(market, job.delta, market.delta)
         read_rows(market, job.prices, market.prices)

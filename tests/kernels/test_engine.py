@@ -143,6 +143,17 @@ def parts_of(case, second):
 
 
 @every_case
+def test_survey_sums_beside_margins_equal_those_found_alone(case, isa):
+    task, _ = task_for(case, "by_group")
+    parts = parts_of(case, second=False)
+    parts = replace(parts, traits=np.array([case.x, 1.0 * (case.shifter < 0.8)]))
+    arguments = case.structure(task.observed), case.coefficients()
+    options = {"directions": case.directions(), "parts": parts}
+    beside, alone = (engine.solve(*arguments, replace(task, pricing=name), **options) for name in ("by_group", "none"))
+    assert_allclose(beside.part_sums, alone.part_sums, atol=1e-12)
+
+
+@every_case
 def test_survey_sums_and_probabilities_with_their_derivatives(case, isa):
     task, truth = task_for(case, "loop")
     structure, parts = case.structure(task.observed), parts_of(case, second=not case.levels)
