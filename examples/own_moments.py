@@ -11,7 +11,7 @@ model = fb.BLP(products, linear="1 + x + prices", random="prices", agents=simula
 names = ["sigma[prices]", "beta[prices]"]  # the other linear parameters are concentrated out
 results = model.fit(steps=1)
 # Under efficient weights the objective is on the scale of a chi-squared, to which other information can be added.
-weights = model.fit().weighting
+weights = model.fit().weighting_matrix
 
 
 def evaluate(values):

@@ -125,7 +125,7 @@ class Estimator:
 
     @property
     def best_so_far(self) -> pd.Series | None:
-        """The best parameters of the latest fit's latest step, kept even if it was interrupted. Pass them as ``start``."""
+        """The best parameters of the latest fit's latest step, even if it was interrupted. Pass them as ``start``."""
         return None if self._best is None else pd.Series(self._best, self.parameter_names, name="estimate", copy=True)
 
     def _keep_best(self, values: Floats, objective: float) -> None:

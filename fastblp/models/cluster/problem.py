@@ -151,7 +151,7 @@ class ShardedProblem(BLPProblem):
         others = [block for block in specification.blocks if type(block) not in (EquationBlock, MicroBlock)]
         if others:
             raise SpecificationError(
-                f"A cluster can share out markets only for moments that it can sum market by market: demand, supply and "
+                "A cluster shares out markets only for moments that it can sum by market: demand, supply and "
                 f"MicroMoment. The moments {listing(name for block in others for name in block.names)} are of another "
                 "kind. Fit without executor=, or with several starts=, which run side by side."
             )
