@@ -1,15 +1,19 @@
 """Price discrimination between groups whose own sales are not seen."""
 
 import math
+import warnings
 from collections.abc import Hashable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
+from functools import wraps
 from numbers import Integral
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from fastblp._errors import DataError, SpecificationError, check_option, listing
+from fastblp._errors import ConvergenceError, DataError, SpecificationError, check_option, listing
 from fastblp._names import is_number
 from fastblp._types import Floats, Integers
 from fastblp.data.ids import match
@@ -19,11 +23,14 @@ from fastblp.data.tables import Table
 from fastblp.economy.conduct import Conduct
 from fastblp.economy.designs import LatentObserved
 from fastblp.economy.state import Pricing
+from fastblp.gmm.estimation import estimate
 from fastblp.gmm.fit import Fit
+from fastblp.kernels._machine import serial_blas
 from fastblp.kernels._structure import Distribution
 from fastblp.models.discrimination import Solver
 from fastblp.models.estimator import Estimator
 from fastblp.models.problem import BLPProblem
+from fastblp.models.results import BLPResults
 from fastblp.models.specification import Specification
 from fastblp.models.supply import Supply
 from fastblp.tastes.demand import Formula
@@ -123,6 +130,36 @@ class LatentGroupsBLP(Estimator):
         uniform = self._specification.options.pricing == "uniform"
         return f"{super()._title()}, latent groups, under {'uniform pricing' if uniform else 'price discrimination'}"
 
+    @wraps(Estimator.fit)
+    def fit(self, **options: Any) -> BLPResults:
+        specification = self._specification
+        sizes, positions = specification.products.cells.sizes, specification.mean_price_coefficients
+        named = specification.options.observed == "group" or np.ptp(sizes) > 0
+        if options.get("start") is None and named and len(positions) > 1:
+            options["start"] = self._best_order(options.get("fixed"), options.get("bounds"))
+        return super().fit(**options)
+
+    def _best_order(self, fixed: Any, bounds: Any) -> SimpleNamespace | None:
+        """Start values for groups that cannot change places. Each order by price sensitivity has its own minimum."""
+        specification, count = self._specification, self._specification.products.group_count
+        turns = [np.roll(np.arange(count)[::step], turn) for turn in range(count) for step in (1, -1)]
+        best, lowest = None, math.inf
+        with serial_blas(), warnings.catch_warnings(action="ignore"):
+            problem = BLPProblem(specification)
+            guess = problem.start(np.full(len(problem.names), np.nan))
+            # Micro moments have no weights before the first step, and the orders must be compared under the same.
+            weights = problem.first_weights()
+            for order in dict.fromkeys(map(tuple, turns)):
+                matrix, shift = _relabelling(specification, np.array(order))
+                start = SimpleNamespace(params=pd.Series(matrix @ guess + shift, problem.names))
+                with suppress(ConvergenceError):
+                    fit = estimate(
+                        problem, start=start, fixed=fixed, bounds=bounds, steps=1, weighting=weights, progress=False
+                    )
+                    if fit.objective < lowest:
+                        best, lowest = SimpleNamespace(params=pd.Series(fit.values, problem.names)), fit.objective
+        return best
+
     def _arranged(self, problem: BLPProblem, fit: Fit, options: Mapping[str, Any]) -> Fit:
         """Number the groups from the least sensitive to price, if they can change places."""
         specification = self._specification
@@ -137,7 +174,7 @@ class LatentGroupsBLP(Estimator):
         values = matrix @ fit.values + shift
         try:
             trial = problem.solve(values)
-        except RuntimeError:
+        except ConvergenceError:
             return fit
         moments = trial.moments(values)
         gap = moments - fit.moments

@@ -11,6 +11,8 @@ from fastblp.economy.sense import behind_negative_costs, groups_of, is_recovered
 from fastblp.economy.state import State
 from fastblp.kernels import _engine as engine
 from fastblp.models.problem import BLPProblem
+from fastblp.models.specification import Specification
+from fastblp.models.starts import logit_regression
 
 Verdict = tuple[str, type[Warning]]
 
@@ -67,6 +69,8 @@ def _rising_demand(problem: BLPProblem, state: State) -> Iterator[str]:
     positions, groups = problem.specification.mean_price_coefficients, state.products.group_count
     if positions:
         rising = np.broadcast_to(state.values[positions] >= np.minimum(problem.upper[positions], 0), groups)
+        if is_recovered(state) and state.demand.nesting is None and not state.demand.utility.latent:
+            rising = rising | _rising_in_logit(problem.specification)
     else:
         rising = mean_slopes(state) >= 0
     if rising.any():
@@ -77,13 +81,24 @@ def _rising_demand(problem: BLPProblem, state: State) -> Iterator[str]:
         )
 
 
+def _rising_in_logit(specification: Specification) -> Flags:
+    """The groups whose demand rises with the observed prices.
+
+    A coefficient that goes to zero would move the other groups' prices without limit, so the search may stop well
+    short of that bound, at a value that looks fine. The logit at the observed prices has no such bound.
+    """
+    side, values = specification.demand_equation, np.full(len(specification.parameters), -np.inf)
+    values[side.positions] = logit_regression(specification, side.linear)
+    return np.broadcast_to(values[specification.mean_price_coefficients] >= 0, specification.products.group_count)
+
+
 def _negative_amounts(state: State) -> Iterator[str]:
     for name, amounts in (("prices", state.prices if state.rule else None), ("costs", state.costs)):
         if amounts is not None and (negative := amounts < 0).any():
             groups = groups_of(state, negative) if name == "prices" else behind_negative_costs(state)
             whose = _whose(state.products, groups)
             if name == "costs" and is_recovered(state):
-                whose = f", through the markups{whose}"
+                whose = f", through the markups of groups {state.products.name_groups(groups)}"
             yield (
                 f"The estimates imply negative {name}{whose}, in {negative.sum():,} of {len(negative):,} rows "
                 f"({sales_in(state, negative):.1%} of sales). Demand is too flat for the assumed conduct to explain "

@@ -1,0 +1,104 @@
+"""Each country's car prices, recovered from the highest of five and compared with the actual ones.
+
+python -m benchmarks.european_cars PATH [--verbose]
+
+PATH is the car data of Björnerstedt and Verboven's Stata package mergersim. Years are markets and countries groups.
+"""
+
+import argparse
+import warnings
+
+import numpy as np
+import pandas as pd
+
+import fastblp as fb
+from benchmarks.discrimination import show
+
+TRAITS = ["horsepower", "fuel", "width", "height"]
+
+
+def read(path):
+    """The models that were sold in all five countries, with ``actual`` prices and their highest as ``prices``."""
+    cars = pd.read_stata(path)
+    names = {"year": "market_ids", "country": "group_ids", "co": "product_ids", "firm": "firm_ids", "price": "actual"}
+    cars = cars.rename(columns=names).astype({"group_ids": str, "firm_ids": str, "segment": str})
+    cars = cars.astype(dict.fromkeys([*TRAITS, "actual", "qu", "pop", "domestic"], float))
+    keys = ["market_ids", "product_ids"]
+    cars = cars[cars.groupby(keys)["group_ids"].transform("size") == 5].reset_index(drop=True)
+    cars[TRAITS] = cars.groupby(keys)[TRAITS].transform("mean")
+    cars["prices"] = cars.groupby(keys)["actual"].transform("max")
+    cars["shares"] = cars["qu"] / (cars["pop"] / 4)
+    cars["group_sizes"] = cars["pop"] / cars.groupby(keys)["pop"].transform("sum")
+    cars["trend"], cars["foreign"] = (cars["market_ids"] - 1985) / 10, 1 - cars["domestic"]
+    # A stand-in for taxes, which are proportional to a car's value and differ by country.
+    for country in sorted(set(cars["group_ids"]) - {"Belgium"}):
+        cars[f"power_{country}"] = cars["horsepower"] * (cars["group_ids"] == country)
+    cell, formula = {"market_ids": ["market_ids", "group_ids"]}, " + ".join(TRAITS)
+    sums = fb.instruments.sums(cars, formula, columns=cell)
+    within = fb.instruments.sums(cars, "horsepower", within="segment", columns=cell)
+    return pd.concat([cars, sums, within], axis=1), list(sums), list(within)
+
+
+def specifications(sums, within):
+    linear = " + ".join(["1", *TRAITS, "prices"])
+    logit = {"linear": linear, "instruments": sums}
+    effects = logit | {"linear": f"{linear} + trend", "absorb": ["product_ids", "domestic"]}
+    nested = effects | {"nests": "segment", "instruments": sums + within, "shared": ["rho"]}
+    supply = {"supply": fb.Supply(" + ".join([*TRAITS, "trend"]), instruments=[], absorb="product_ids")}
+    # As in mergersim's own example, prices and shares within nests are taken as exogenous, given the model's effect.
+    exogenous = nested | {"endogenous": [], "instruments": []}
+    taxes = {"cost_differences": "foreign + power_France + power_Germany + power_Italy + power_UK"}
+    return {
+        "logit": logit,
+        "model effects": effects,
+        "model effects, nests": nested,
+        "model effects, nests, supply": nested | supply,
+        "model effects, nests, cost differences": nested | taxes,
+        "model effects, nests, exogenous prices": exogenous,
+    }
+
+
+def compare(cars, arguments, verbose):
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        try:
+            results = fb.DiscriminationBLP(cars, **arguments, n_threads=1).fit(steps=1)
+        except fb.ConvergenceError as error:
+            return [""] * 5, "", "", str(error)
+        discounts = results.economy.discounts("equal")
+    if verbose:
+        print(results, results.diagnostics, sep="\n")
+    verdict = [] if results.converged else ["not converged"]
+    for phrase, label in (("not negative", "rising demand"), ("negative prices", None), ("negative costs", None)):
+        verdict += [label or phrase] * any(phrase in str(warning.message) for warning in caught)
+    if discounts.isna().any():
+        return ["refused"] * 5, "", "", ", ".join(verdict)
+    found = results.economy.products
+    actual = 100 * (1 - cars["actual"] / cars["prices"])
+    error, correlation = (found["discounts"] - actual).abs().mean(), np.corrcoef(found["discounts"], actual)[0, 1]
+    return [f"{value:.1f}" for value in discounts], f"{error:.1f}", f"{correlation:.2f}", ", ".join(verdict)
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("path")
+    parser.add_argument("--verbose", action="store_true", help="print each fit")
+    arguments = parser.parse_args()
+    cars, *instruments = read(arguments.path)
+    actual = 100 * (1 - cars["actual"] / cars["prices"])
+    means = actual.groupby(cars["group_ids"]).mean()
+    found = {
+        "actual": ([f"{value:.1f}" for value in means], "", "", ""),
+        "no discounts": (["0"] * 5, f"{actual.mean():.1f}", "", ""),
+    }
+    for name, specification in specifications(*instruments).items():
+        found[name] = compare(cars, specification, arguments.verbose)
+    rows = [
+        {"model": name, **dict(zip(means.index, discounts, strict=True))}
+        | {"mean absolute error": error, "correlation": correlation, "warnings": verdict}
+        for name, (discounts, error, correlation, verdict) in found.items()
+    ]
+    show(f"Mean discounts from the highest price, in percent, on {len(cars):,} rows", rows)
+
+
+if __name__ == "__main__":
+    main()
