@@ -9,7 +9,6 @@ from fastblp._errors import SpecificationError
 from fastblp._names import compact
 from fastblp._types import Flags, Floats, Integers
 from fastblp.economy.state import State
-from fastblp.kernels import _engine as engine
 from fastblp.kernels._structure import ALL, LOCATION, MEAN, offsets_of
 
 
@@ -20,8 +19,19 @@ class Crowd:
         self.state = state
 
     @cached_property
-    def found(self) -> engine.Solution:
-        return self.state.describe(outputs=["agents"])
+    def _described(self) -> tuple[Floats, Floats]:
+        found = self.state.describe(outputs=["agents"])
+        assert found.inclusive_values is not None and found.agent_slopes is not None
+        return found.inclusive_values, found.agent_slopes
+
+    @property
+    def inclusive_values(self) -> Floats:
+        return self._described[0]
+
+    @property
+    def slopes(self) -> Floats:
+        """The derivative of utility in price, for the cell's first product."""
+        return self._described[1]
 
     @cached_property
     def offsets(self) -> Integers:

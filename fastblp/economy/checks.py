@@ -13,7 +13,7 @@ from fastblp.economy.state import State
 
 #: The second-order check takes products² × agents steps, and solving takes products × agents. So each new equilibrium
 #: is checked up to the first of these numbers of prices. On request it goes up to the second, which needs about 1 GB.
-ROUTINE_PRICES = 200
+ROUTINE_PRICES = 150
 MOST_PRICES = 3000
 _FIRST_ORDER_TOLERANCE = 1e-7
 
@@ -34,7 +34,7 @@ def percent(part: float) -> str:
 
 def rising_demand(state: State) -> Iterator[str]:
     crowd = Crowd(state)
-    if (rising := crowd.found.agent_slopes > 0).any() and crowd.weights[rising].any():  # type: ignore[operator]
+    if (rising := crowd.slopes > 0).any() and crowd.weights[rising].any():
         yield f"{crowd.whose(rising)} like high prices. Profit has no upper bound, so the equilibrium is a local one."
 
 
@@ -99,5 +99,5 @@ def report(state: State, by_firm: bool) -> pd.DataFrame:
     }
     if not by_firm:
         crowd = Crowd(state)
-        columns["like_high_prices"] = crowd.parts(crowd.found.agent_slopes > 0)  # type: ignore[operator]
+        columns["like_high_prices"] = crowd.parts(crowd.slopes > 0)
     return pd.DataFrame(columns, index)

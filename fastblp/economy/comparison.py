@@ -7,14 +7,15 @@ import numpy as np
 import pandas as pd
 
 from fastblp._errors import DataError, SpecificationError
-from fastblp._types import Floats
-from fastblp.data.ids import match
+from fastblp._types import Floats, Integers
+from fastblp.data.ids import factorize, match
 from fastblp.data.products import Products
 from fastblp.data.shares import read_market_sizes
 from fastblp.economy.state import State
 
 Level = Literal["market", "group", "firm", "product", "total"]
-_CELL = ["market_ids", "group_ids"]
+#: Columns by name. Markets and groups are positions.
+Rows = dict[str, Any]
 
 
 def scale(products: Products, total: bool) -> Floats:
@@ -22,44 +23,51 @@ def scale(products: Products, total: bool) -> Floats:
     return read_market_sizes(products) if total else np.ones(len(products))
 
 
-def _rows(state: State, markets: pd.Index, total: bool) -> pd.DataFrame:
-    """The rows in the given markets, in the table's order, with markets and groups as positions."""
-    products, table = state.products, state.products.table
+def _rows(state: State, markets: pd.Index, total: bool) -> Rows:
+    """The rows in the given markets, in the table's order."""
+    products, table, cells = state.products, state.products.table, state.products.cells
     buyers = products.sales(scale(products, total))
     sales, unknown = buyers * state.shares, np.full(len(products), np.nan)
     columns = {
         "group_ids": products.row_groups,
-        "cell": products.cells.row_cells,
+        "cell": cells.row_cells,
         "xi": state.xi,
         "prices": unknown if state.prices is None else state.prices,
         "shares": state.shares,
-        "buyers": buyers,
+        # A cell's buyers are counted on its first row.
+        "population": buyers * (np.arange(len(products)) == cells.cell_rows[cells.row_cells]),
         "sales": sales,
         "basket": products.over_groups(sales),
         "profits": unknown if state.costs is None else sales * state.margins,
         "public_revenue": 0 * sales if state.prices is None else sales * (state.prices - state.seller_prices),
     }
-    frame = pd.DataFrame({name: products.unsort(values) for name, values in columns.items()})
-    frame["market_ids"] = match(table.ids("market_ids"), markets, what="market_ids of the two economies")
-    frame["label"] = table.frame.index.to_flat_index().to_numpy(dtype=object)
+    rows = {name: products.unsort(values) for name, values in columns.items()}
+    rows["market_ids"] = match(table.ids("market_ids"), markets, what="market_ids of the two economies")
+    rows["label"] = table.frame.index.to_flat_index().to_numpy(dtype=object)
     for name in ("product_ids", "firm_ids"):
         if name in table:
-            frame[name] = table.ids(name).labels.to_numpy(dtype=object)[table.ids(name).codes]
-    return frame[frame["market_ids"] >= 0].reset_index(drop=True)
+            rows[name] = table.ids(name).labels.to_numpy(dtype=object)[table.ids(name).codes]
+    return {name: values[rows["market_ids"] >= 0] for name, values in rows.items()}
 
 
-def _partners(before: pd.DataFrame, after: pd.DataFrame) -> Any:
+def _identities(rows: Rows, key: str) -> list[tuple[Any, ...]]:
+    return list(zip(*(rows[name].tolist() for name in ("market_ids", "group_ids", key)), strict=True))
+
+
+def _partners(before: Rows, after: Rows) -> Integers:
     """Each later row's earlier one, or -1. Without ids, a product is known by its xi, and else by its index."""
     keys = ["product_ids"] if "product_ids" in before and "product_ids" in after else ["xi", "label"]
-    if keys[0] == "xi" and before.duplicated([*_CELL, "xi"]).any():
+    if keys[0] == "xi" and len(set(_identities(before, "xi"))) < len(before["xi"]):
         keys = ["label"]
-    partners, taken = np.full(len(after), -1), np.zeros(len(before), dtype=bool)
+    if all(np.array_equal(before[name], after[name]) for name in ("market_ids", "group_ids", keys[0])):
+        return np.arange(len(after["xi"]))
+    partners, taken = np.full(len(after["xi"]), -1), np.zeros(len(before["xi"]), dtype=bool)
     for key in keys:
         waiting: dict[Any, list[int]] = {}
-        for row, identity in reversed(list(enumerate(before[[*_CELL, key]].itertuples(index=False, name=None)))):
+        for row, identity in reversed(list(enumerate(_identities(before, key)))):
             if not taken[row]:
                 waiting.setdefault(identity, []).append(row)
-        for row, identity in enumerate(after[[*_CELL, key]].itertuples(index=False, name=None)):
+        for row, identity in enumerate(_identities(after, key)):
             if partners[row] < 0 and waiting.get(identity):
                 partners[row] = waiting[identity].pop()
                 taken[partners[row]] = True
@@ -81,88 +89,80 @@ def compare(first: State, second: State, surpluses: Callable[[], list[Floats]], 
     before, after = _rows(first, markets, total), _rows(second, markets, total)
     partners = _partners(before, after)
     stays = partners >= 0
-    before["new_prices"] = pd.Series(after["prices"].to_numpy()[stays], partners[stays])
+    before["change"] = np.full(len(before["xi"]), np.nan)
+    before["change"][partners[stays]] = after["prices"][stays] - before["prices"][partners[stays]]
     if "firm_ids" in before and "firm_ids" in after:
-        after.loc[stays, "firm_ids"] = before["firm_ids"].to_numpy()[partners[stays]]
+        after["firm_ids"][stays] = before["firm_ids"][partners[stays]]
     if by == "product":
         return _by_product(before, after, partners, markets, groups, first.products.table.frame.index)
     if by != "firm":
         for rows, surplus in zip((before, after), surpluses(), strict=True):
-            rows["surplus"] = surplus[rows["cell"]] * rows["buyers"] * ~rows["cell"].duplicated()
-    result = _summed(before, after, "all" if by == "total" else f"{by}_ids", len(markets), total)
-    labels = {"market": markets, "group": groups}.get(by)
-    return result if labels is None else result.set_axis(labels[result.index].rename(result.index.name))
+            rows["surplus"] = surplus[rows["cell"]] * rows["population"]
+    keys = [
+        np.zeros(len(rows["xi"]), dtype=np.int64) if by == "total" else rows[f"{by}_ids"] for rows in (before, after)
+    ]
+    codes, index = factorize(np.concatenate(keys))
+    before["code"], after["code"] = np.split(codes, [len(keys[0])])
+    labels = {"market": markets, "group": groups, "total": pd.Index(["total"])}.get(by)
+    index = (index if labels is None else labels[index]).rename(None if by == "total" else f"{by}_ids")
+    with np.errstate(divide="ignore", invalid="ignore"):  # an entrant has nothing to be a percentage of
+        return pd.DataFrame(
+            _summed(before, after, by, len(index), 1 if total or by == "market" else len(markets)), index
+        )
 
 
-def _summed(before: pd.DataFrame, after: pd.DataFrame, key: str, markets: int, total: bool) -> pd.DataFrame:
-    for rows in (before, after):
-        rows["all"] = "total"
-        rows["population"] = rows["buyers"] * ~rows["cell"].duplicated()
-    change = before["new_prices"] - before["prices"]
-    for weights in ("sales", "basket"):
-        before[f"{weights}_kept"] = before[weights] * change.notna()
-        before[f"{weights}_change"] = (before[weights] * change).fillna(0)
-    before["spending"] = (before["sales_kept"] * before["prices"]).fillna(0)
-    before["cheaper"], before["dearer"] = (sign * change > 1e-10 * before["prices"].abs() for sign in (-1, 1))
-    amounts = ["sales", "profits", "public_revenue", "population", *(["surplus"] if "surplus" in before else [])]
-    old, new = (
-        rows.groupby(key)[amounts].sum().mask(rows[amounts].isna().groupby(rows[key]).any()) for rows in (before, after)
-    )
-    index = old.index.union(new.index)
-    old, new = old.reindex(index, fill_value=0), new.reindex(index, fill_value=0)
-    priced = ["sales_kept", "sales_change", "basket_kept", "basket_change", "spending", "cheaper", "dearer"]
-    sums = before.groupby(key)[priced].sum().reindex(index, fill_value=0)
-    population = before["population"].sum() if key == "firm_ids" else np.maximum(old["population"], new["population"])
-    unit = 1 if total or key == "market_ids" else markets
+def _summed(before: Rows, after: Rows, by: Level, count: int, markets: int) -> dict[str, Any]:
+    """Sums by each row's ``code``. Amounts are averaged over so many ``markets``."""
+    amounts = [name for name in ("sales", "population", "surplus", "profits", "public_revenue") if name in before]
+    old, new = ({name: np.bincount(rows["code"], rows[name], count) for name in amounts} for rows in (before, after))
+    change, prices, sales = before["change"], before["prices"], before["sales"]
+
+    def kept(values: Any) -> Any:
+        """The sums over the products that stay."""
+        return np.bincount(before["code"], np.where(np.isnan(change), 0.0, values), count)
+
+    population = before["population"].sum() if by == "firm" else np.maximum(old["population"], new["population"])
     result = {
-        "prices": sums["sales_change"] / sums["sales_kept"],
-        "prices_percent": 100 * sums["sales_change"] / sums["spending"],
+        "prices": kept(sales * change) / kept(sales),
+        "prices_percent": 100 * kept(sales * change) / kept(sales * prices),
         "shares": (new["sales"] - old["sales"]) / population,
     }
-    for name in ("surplus", "profits", "public_revenue"):
-        if name in old:
-            result[name] = (new[name] - old[name]) / unit
+    result |= {name: (new[name] - old[name]) / markets for name in amounts[2:]}
     if "surplus" in old:
         result["welfare"] = result["surplus"] + result["profits"] + result["public_revenue"]
-        result["surplus_percent"] = 100 * (new["surplus"] / old["surplus"] - 1)
-    result["profits_percent"] = 100 * (new["profits"] - old["profits"]) / old["profits"].abs().replace(0, np.nan)
-    if key == "firm_ids":
-        result |= {"profits_before": old["profits"] / unit, "profits_after": new["profits"] / unit}
-    if key == "group_ids":
-        result["basket_prices"] = sums["basket_change"] / sums["basket_kept"]
-        result |= {"cheaper": sums["cheaper"], "dearer": sums["dearer"]}
-        result |= {
-            "surplus_before": old["surplus"] / old["population"],
-            "surplus_after": new["surplus"] / new["population"],
-        }
-    return pd.DataFrame(result).rename_axis(None if key == "all" else key)
+    for name in ("surplus", "profits"):
+        if name in old:
+            result[f"{name}_percent"] = 100 * (new[name] - old[name]) / np.where(old[name] == 0, np.nan, abs(old[name]))
+    if by == "firm":
+        result |= {"profits_before": old["profits"] / markets, "profits_after": new["profits"] / markets}
+    if by == "group":
+        result["basket_prices"] = kept(before["basket"] * change) / kept(before["basket"])
+        for name, sign in (("cheaper", -1), ("dearer", 1)):
+            result[name] = kept(sign * change > 1e-10 * np.abs(prices)).astype(np.int64)
+        for name, sums in (("surplus_before", old), ("surplus_after", new)):
+            result[name] = sums["surplus"] / sums["population"]
+    return result
 
 
 def _by_product(
-    before: pd.DataFrame,
-    after: pd.DataFrame,
-    partners: Any,
-    markets: pd.Index,
-    groups: pd.Index | None,
-    index: pd.Index,
+    before: Rows, after: Rows, partners: Integers, markets: pd.Index, groups: pd.Index | None, index: pd.Index
 ) -> pd.DataFrame:
     """The earlier rows in order, then the entrants."""
-    entrants = partners < 0
-    rows = pd.concat([before, after[entrants]], ignore_index=True) if entrants.any() else before
-    after = after.set_axis(np.where(entrants, len(before) + np.cumsum(entrants) - 1, partners))
-    result = pd.DataFrame({"market_ids": markets[rows["market_ids"]]})
+    entrants, count = partners < 0, len(before["xi"])
+    places = np.where(entrants, count + np.cumsum(entrants) - 1, partners)
+    rows = {name: np.concatenate([before[name], after[name][entrants]]) for name in before if name in after}
+    result: dict[str, Any] = {"market_ids": markets[rows["market_ids"]]}
     if groups is not None:
         result["group_ids"] = groups[rows["group_ids"]]
-    for name in rows.columns.intersection(["product_ids", "firm_ids"]):
-        result[name] = rows[name].infer_objects()
+    result |= {name: rows[name] for name in ("product_ids", "firm_ids") if name in rows}
     for name in ("prices", "shares", "profits", "public_revenue"):
-        old, new = (
-            side[name].reindex(rows.index, fill_value=np.nan if name == "prices" else 0.0) for side in (before, after)
-        )
+        old, new = np.full((2, len(rows["xi"])), np.nan if name == "prices" else 0.0)
+        old[:count], new[places] = before[name], after[name]
         result[name] = new - old
         if name == "prices":
-            result["prices_percent"] = 100 * (new / old - 1)
+            result["prices_percent"] = 100 * np.divide(new - old, old, out=np.full(len(old), np.nan), where=old != 0)
         if name != "public_revenue":
             result[f"{name}_before"], result[f"{name}_after"] = old, new
     labels = pd.Index(rows["label"].tolist())
-    return result.set_axis(labels.set_names(index.names) if labels.nlevels == index.nlevels else labels)
+    labels = labels.set_names(index.names) if labels.nlevels == index.nlevels else labels
+    return pd.DataFrame(result).infer_objects().set_axis(labels)

@@ -378,7 +378,16 @@ class Economy:
 
     def merger(self, firms: Sequence[Hashable], *, savings: float = 0.0) -> "Economy":
         """The economy after the first firm takes over the others, and their costs fall by the part ``savings``."""
-        return self._solved(scenario.merged(self._with_costs(), firms, savings))
+        state = scenario.merged(self._with_costs(), firms, savings)
+        if scenario.reads_owners(state):
+            self._warn(
+                "Utility depends on firm_ids, so the merger changes how buyers see the products. To keep that as it "
+                "was, estimate the model with a copy of the column under another name.",
+                DataWarning,
+            )
+            table = state.products.table.replaced(self._columns | {"costs": state.products.unsort(state.costs)})
+            state = scenario.from_table(state, table, False)
+        return self._solved(state)
 
     def _solved(self, start: State) -> "Economy":
         state = settle(start)

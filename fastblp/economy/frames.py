@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Hashable, Iterator, Mapping
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -42,7 +42,7 @@ class ByMarket(Mapping[Hashable, pd.DataFrame]):
         return f"<Matrices of markets {listing(self)}>"
 
 
-Matrices = pd.DataFrame | ByMarket
+Matrices: TypeAlias = pd.DataFrame | ByMarket
 
 
 class Frames:
@@ -95,7 +95,8 @@ class Frames:
         return self.frame(*self._kept[kind, member][place])
 
     def _compute(self, compute: Compute, markets: Integers, member: int | None) -> _Found:
-        cells, found = self.products.cells, {}
+        cells = self.products.cells
+        found: _Found = {}
         if (most := np.diff(cells.market_slots)[markets].max(initial=0)) > _MOST_PRODUCTS:
             raise SpecificationError(
                 f"A matrix for {most:,} products would need {8e-9 * most**2:,.0f} GB. own_elasticities(), "

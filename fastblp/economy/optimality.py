@@ -156,7 +156,7 @@ def curvatures(state: State, markets: Integers, *, only_failures: bool = False) 
 
 def _solve(state: State, system: Systems, matrices: Floats, sides: Floats) -> Floats:
     try:
-        return np.linalg.solve(matrices, sides)
+        return np.asarray(np.linalg.solve(matrices, sides), dtype=float)
     except np.linalg.LinAlgError:
         singular = np.zeros(state.products.cells.markets, dtype=bool)
         singular[state.products.cells.cell_markets[system.cells[np.linalg.slogdet(matrices)[0] == 0]]] = True
@@ -194,11 +194,7 @@ def with_costs(state: State) -> State:
     """The state with the costs that make its prices optimal, net of any taxes in the table, if it has firms."""
     if state.prices is None or state.taxes is not None:
         return state
-    if (
-        state.costs is None
-        and state.frozen is None
-        and (state.products.owners is not None or not needs_firms(state.conduct))
-    ):
+    if state.costs is None and (state.products.owners is not None or not needs_firms(state.conduct)):
         pricing: engine.Pricing = "uniform" if state.pricing == "uniform" else "by_group"
         found = state.describe(state.firms, margins=pricing)
         check_outcomes(state.products, found.outcomes)
@@ -217,6 +213,7 @@ def _exact_margins(state: State) -> Floats:
     """The conditions are linear in margins, so one step corrects them for tax rates that differ."""
     state, cells = replace(state, cost_curve=None), state.products.cells
     margins, conditions = state.margins, state.describe(state.firms, outputs=["conditions"], margins=state.margins)
+    assert conditions.conditions is not None
     residuals = state.shares + state.passed * conditions.conditions
     if is_linked(state):
         residuals = state.products.over_groups(state.products.sales(residuals))

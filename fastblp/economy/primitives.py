@@ -87,9 +87,9 @@ def instruments(demand: Demand, design: Design) -> dict[str, Floats]:
     firms = markets * len(rows) + firms_of(products, "single" if products.owners is None else "bertrand").firms[rows]
     firms = np.unique(firms, return_inverse=True)[1]
     terms = _independent([np.ones(len(rows))], [*utility, *costs])
-    sisters = [np.bincount(firms, term)[firms] - term for term in terms]
-    rivals = [np.bincount(markets, term)[markets] - np.bincount(firms, term)[firms] for term in terms]
-    found = {}
+    sisters: list[Any] = [np.bincount(firms, term)[firms] - term for term in terms]
+    rivals: list[Any] = [np.bincount(markets, term)[markets] - np.bincount(firms, term)[firms] for term in terms]
+    found: dict[str, Floats] = {}
     for side, own, others in (("demand", utility, costs), ("supply", costs, utility)):
         if not products.table.numbered(f"{side}_instruments"):
             squares = [term**2 for term in terms]

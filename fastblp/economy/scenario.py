@@ -171,10 +171,12 @@ def merged(state: State, firms: Sequence[Hashable], savings: float) -> State:
     products.table._ids["firm_ids",] = Ids(products.unsort(products.owners), labels[present])
     assert state.costs is not None
     costs = state.costs * (1 - savings * rows)
-    changes = {"products": products, "costs": costs, "frozen": held(products, False)}
-    # Utility may read the owner, as with a dummy for a firm. A merger leaves utility as it was.
-    if "firm_ids" in state.demand.variables:
-        everything = np.ones(len(state.demand.linear), dtype=bool)
-        gap = state.mean_utility(everything) - replace(state, products=products).mean_utility(everything)
-        changes["xi"] = state.xi + gap
-    return state.changed(UTILITY, **changes)
+    return state.changed(UTILITY, products=products, costs=costs, frozen=held(products, False))
+
+
+def reads_owners(state: State) -> bool:
+    """Whether utility depends on the firm, as with a dummy or a nest for each."""
+    table = state.products.table
+    read = {*state.demand.variables, *map(table.role, state.demand.nest_columns)}
+    source = table.columns.get("firm_ids")
+    return bool(read & {"firm_ids", *(source if isinstance(source, list) else [])})

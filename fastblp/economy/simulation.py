@@ -180,7 +180,9 @@ def _priced(state: State, given: Table, pricing: NewPricing, observed: Observed)
             marked = (
                 layout.numbers("pivot") > 0 if "pivot" in given else np.isin(np.arange(len(start)), layout.slot_rows)
             )
-            layout.check(layout.over_groups(marked * 1.0) != 1, "pivot", "a product is not marked in exactly one group")
+            layout.check(
+                layout.over_groups(marked.astype(float)) != 1, "pivot", "a product is not marked in exactly one group"
+            )
             shown = marked
         rule = Rule(observed, shown)
     regime = "discriminatory" if pricing == "fixed" else pricing

@@ -31,8 +31,7 @@ def has_constant_slopes(state: State) -> bool:
 
 def by_agent(crowd: Crowd) -> Floats:
     """Infinite where there is no surplus, but negative, as the formula has it, where a constant slope is positive."""
-    state, values, slopes = crowd.state, crowd.found.inclusive_values, crowd.found.agent_slopes
-    assert values is not None and slopes is not None
+    state, values, slopes = crowd.state, crowd.inclusive_values, crowd.slopes
     if state.demand.incomes is not None:
         return _compensating_variation(crowd)
     if not has_constant_slopes(state):
@@ -42,8 +41,7 @@ def by_agent(crowd: Crowd) -> Floats:
 
 def checked(crowd: Crowd, values: Floats, drop: bool, warn: Callable[[str], None]) -> Floats:
     """The values to add up, once the user has been told of those that mean nothing."""
-    slopes = crowd.found.agent_slopes
-    assert slopes is not None
+    slopes = crowd.slopes
     undefined = ~np.isfinite(values) | ((slopes > 0) & (values < 0))
     if (counted := undefined & (crowd.weights != 0)).any():
         cause = f"{crowd.whose(counted)} like high prices, or mind them too little, so their surplus does not exist."
@@ -83,7 +81,7 @@ def _area_under_demand(crowd: Crowd) -> Floats:
 def _compensating_variation(crowd: Crowd) -> Floats:
     """The income whose loss brings an agent's expected utility down to that of the outside good alone."""
     state, structure, own = crowd.state, crowd.state.structure, crowd.agents
-    assert structure.agents.incomes is not None and crowd.found.inclusive_values is not None
+    assert structure.agents.incomes is not None
     tastes = sum(crowd.taste(index) for index, column in enumerate(structure.columns) if column.income)
     usable = np.asarray(tastes) > 0
     tastes, incomes = np.where(usable, tastes, 1.0), structure.agents.incomes[own]
@@ -94,10 +92,11 @@ def _compensating_variation(crowd: Crowd) -> Floats:
         agents = Agents(crowd.offsets[:-1], np.diff(crowd.offsets), features, crowd.weights, incomes * np.exp(-losses))
         poorer = replace(structure, agents=agents)
         found = engine.describe(poorer, coefficients, state.net_delta, outputs=["agents"], n_threads=state.n_threads)
+        assert found.inclusive_values is not None
         return np.where(usable, tastes * losses - found.inclusive_values, 0)
 
     # False position with the Illinois rule, between no loss and the loss if the products kept their appeal.
-    values = np.where(usable, np.maximum(crowd.found.inclusive_values, 0), 0)
+    values = np.where(usable, np.maximum(crowd.inclusive_values, 0), 0)
     old, new = np.zeros(len(own)), np.minimum(values / tastes, 50)
     old_excess, new_excess = -values, excess(new)
     for _ in range(200):

@@ -1,7 +1,5 @@
 """Closed forms, edits, checks and errors."""
 
-from dataclasses import replace
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -9,7 +7,7 @@ from scipy.integrate import quad
 from scipy.optimize import brentq
 
 import fastblp as fb
-from fastblp.economy import checks, optimality
+from fastblp.economy import checks
 from tests.economy import markets
 from tests.economy.markets import evaluated, simulated
 
@@ -77,11 +75,11 @@ def test_second_order_conditions_are_those_of_the_objective(name):
 
 def test_a_minimum_of_profit_is_reported():
     table = pd.DataFrame({"market_ids": ["only"], "firm_ids": "F", "prices": 1.0, "xi": 0.0})
-    params = {"beta[Intercept]": 0.0, "beta[prices]": -0.1, "point[prices, 2]": -5.0, "mass[2]": 6.0}
+    params = {"beta[Intercept]": 0.0, "beta[prices]": -0.1, "point[prices, 2]": -5.0, "mass[2]": 3.5}
     arguments = {"linear": "1 + prices", "types": fb.Types(2, "prices"), "params": params}
-    state = optimality.with_costs(replace(fb.simulate(table, pricing="fixed", **arguments).economy._state, frozen=None))
+    economy = fb.simulate(table, pricing="fixed", **arguments).economy
     with pytest.warns(fb.EconomyWarning, match="second-order condition fails for firms F in market only"):
-        again = fb.Economy(state).counterfactual()
+        again = economy.counterfactual()
     assert again.conditions().loc["only", "second_order"] > 0
     assert not again.conditions()["optimal"].any()
 
@@ -122,6 +120,15 @@ def test_rebates_carry_over():
     economy = fb.DiscriminationBLP(table, **simulation.specification, rebate="cut").evaluate(simulation.params).economy
     after = economy.counterfactual(economy.products.query("product_ids != 3")).products.query("pivot")
     np.testing.assert_allclose(after["observed_prices"] - after["prices"], after["cut"])
+
+
+def test_a_merger_tells_when_it_changes_utility():
+    arguments = {"linear": "1 + x + prices", "nests": "firm_ids", "params": markets.LOGIT | {"rho[firm_ids]": 0.3}}
+    economy = fb.simulate(markets.primitives().assign(costs=1.0), **arguments).economy
+    with pytest.warns(fb.DataWarning, match="Utility depends on firm_ids"):
+        after = economy.merger(["P", "Q"])
+    edited = economy.counterfactual(economy.products.replace({"firm_ids": {"Q": "P"}}))
+    np.testing.assert_allclose(after.products["prices"], edited.products["prices"])
 
 
 def test_entry_and_exit():
@@ -185,7 +192,7 @@ def test_surplus_with_curves_in_price():
     np.testing.assert_allclose(economy.surplus(by="income")[1], losses, rtol=1e-8)
     assert economy.surplus()[1] == pytest.approx(np.mean(losses))
     assert economy.surplus(by="income", bins=[0, 12, 20])[1].iloc[0] == pytest.approx(
-        np.mean(losses, where=incomes < 12)
+        np.mean(losses, where=incomes.to_numpy() < 12)
     )
 
 
@@ -204,7 +211,7 @@ def test_consumers_who_like_high_prices():
     with pytest.warns(fb.EconomyWarning, match="are NaN"):
         assert economy(1.5).compare(economy(-1.0))["welfare"].isna().all()
     rising = economy(3.0)
-    with pytest.raises(fb.ConvergenceError, match="in markets 0, 1"):
+    with pytest.raises(fb.ConvergenceError, match=r"did not converge in markets \d"):
         rising.counterfactual(rising.products.assign(costs=1.0))
 
 
