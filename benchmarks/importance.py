@@ -35,14 +35,14 @@ def simulated_shares(products: pd.DataFrame, params: pd.Series, agents: pd.DataF
     return np.concatenate(shares)
 
 
-def compare(size: int = 200, replications: int = 30, candidates: int = 4000) -> pd.DataFrame:
+def compare(size: int = 200, replications: int = 30, candidates: int = 4000, precise: int = 10_000) -> pd.DataFrame:
     """By method: the variance of simulated over actual shares, its factor against Monte Carlo, and their mean.
 
     Each importance sample has its own pseudo-random candidates, so their noise counts against it.
     """
     results = cars.fastblp_fit()
-    precise = cars.fastblp_model(agents=population(fb.Halton(10_000)), supply=None)
-    products = precise.evaluate(results.params[list(cars.START)]).economy.products
+    model = cars.fastblp_model(agents=population(fb.Halton(precise)), supply=None)
+    products = model.evaluate(results.params[list(cars.START)]).economy.products
     methods = {
         "Monte Carlo": lambda seed: population(fb.MonteCarlo(size, seed)),
         "Halton": lambda seed: population(fb.Halton(size, seed)),

@@ -144,19 +144,20 @@ class DemandEquation:
         for column, group, place in zip(matrix.T, self.blocks, places, strict=True):
             column[:] = sources[place][1] * (products.row_groups == group) if self.by_group else sources[place][1]
         self.excluded, self.listed = places < len(listed + nested), places < len(listed)
+        kept = np.ones(len(names), dtype=bool)
+        if self.by_group:  # a column that is zero for some groups gives them no moment
+            filled = matrix.any(axis=0)
+            kept = filled | (np.bincount(places, filled) == 0)[places]
         sizes = self._without_effects(matrix)
         if sizes is not None and products.groups is not None:
             # Of a column that the effects absorb, only the differences between groups are left.
-            absorbed = [
-                np.abs(matrix[:, places == k].sum(axis=1)).max() < 1e-11 * sizes[0, places == k].max()
-                for k in range(len(sources))
-            ]
-            kept = np.flatnonzero(
-                (self.blocks > 0) | ~np.array(absorbed, dtype=bool)[places] | (self.excluded & (len(groups) == 1))
-            )
-            if len(kept) < len(names):
-                names, matrix, sizes = [names[k] for k in kept], matrix[:, kept], sizes[:, kept]
-                self.blocks, self.excluded, self.listed = self.blocks[kept], self.excluded[kept], self.listed[kept]
+            for own in (np.flatnonzero(kept & (places == k)) for k in range(len(sources))):
+                if np.abs(matrix[:, own].sum(axis=1)).max() < 1e-11 * sizes[0, own].max():
+                    kept[own[0]] = self.excluded[own[0]] and len(own) == 1
+        if not kept.all():
+            names, matrix = [names[k] for k in np.flatnonzero(kept)], matrix[:, kept]
+            sizes = None if sizes is None else sizes[:, kept]
+            self.blocks, self.excluded, self.listed = self.blocks[kept], self.excluded[kept], self.listed[kept]
         check_rank(matrix, names, what="demand instruments and exogenous terms", before=sizes)
         if not computed:
             return names, matrix

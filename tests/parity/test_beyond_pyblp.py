@@ -172,3 +172,13 @@ def test_both_are_open_to_groups():
     params = dict(simulation.params.filter(regex="prices")) | {"phi[xi]": 0.2, "phi[omega]": 0.1}
     assert grouped.evaluate(params).moments.index.str.startswith("covariance").sum() == 4
     assert_exact_derivatives(grouped, params)
+
+
+def test_a_column_that_is_zero_for_a_group_gives_it_no_moment():
+    simulation = fb.simulate_discrimination(markets=4)
+    products = simulation.products.assign(
+        local=lambda t: (t["group_ids"] > 1) * np.random.default_rng(0).random(len(t))
+    )
+    changes = {"linear": "1 + x + local + prices", "shared": ["sigma", "beta[local]"]}
+    found = fb.DiscriminationBLP(products, **(simulation.specification | changes)).evaluate(simulation.params)
+    assert list(found.moments.filter(like="local").index) == [f"demand[local | {group}]" for group in (2, 3, 4)]
