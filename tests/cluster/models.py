@@ -60,6 +60,10 @@ def paired():
 
 SUPPLY = fb.Supply("1 + x + w1 + w2 + w3")
 FLEXIBLE = {"linear": "1 + prices", "tastes": {"x": fb.Polynomial(order=1, support=(0, 3), points=7)}}
+PAID = [
+    fb.PriceMoment("discounts * x", value=5.0, std_error=0.1),
+    fb.PriceMoment("prices", value=4.0, std_error=0.1, markets=[0, 5]),
+]
 MODELS = {
     "logit": lambda: plain(random=None, agents=None),
     "effects and supply": lambda: plain(linear="x + prices", absorb="product_ids", supply=SUPPLY, conduct=0.3),
@@ -69,10 +73,10 @@ MODELS = {
     "surveys": lambda: surveyed(plain),
     "flexible": lambda: plain(fb.FlexibleBLP, **FLEXIBLE, estimate_weights="age"),
     "list prices": lambda: grouped(supply=SUPPLY, cost_differences="kit"),
-    "one group's price": lambda: grouped("group"),
+    "one group's price": lambda: grouped("group", micro=PAID),
     "own rule": lambda: grouped(plain_mean),
     "log price": lambda: grouped(linear="1 + x + log(prices)", random="x"),
     "surveys of groups": lambda: surveyed(grouped),
     "flexible groups": lambda: grouped(**FLEXIBLE, shared="sigma"),
-    "latent": lambda: plain(fb.LatentGroupsBLP, groups=2, observed="average"),
+    "latent": lambda: plain(fb.LatentGroupsBLP, groups=2, observed="average", micro=PAID),
 }

@@ -71,11 +71,7 @@ def test_a_failure_names_its_markets(shard):
         problem.solve(values)
 
 
-def test_other_moments_are_refused(shard):
-    class Other:
-        names = ("across markets",)
-
-    model = MODELS["logit"]()
-    model._specification.blocks.append(Other())
-    with pytest.raises(fb.SpecificationError, match=r"across markets.* another kind"):
+def test_moments_that_link_markets_are_refused(shard):
+    model = MODELS["logit"]()._with(autocorrelation=fb.Autocorrelation("market_ids"))
+    with pytest.raises(fb.SpecificationError, match="another kind"):
         shard(model, 2)

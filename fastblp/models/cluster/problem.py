@@ -12,14 +12,13 @@ from fastblp.gmm.problem import Spread
 from fastblp.kernels._engine import Solution
 from fastblp.kernels._machine import count_threads, serial_blas
 from fastblp.kernels._structure import offsets_of
-from fastblp.models.blocks import EquationBlock, Solved
+from fastblp.models.blocks import Solved
+from fastblp.models.cluster.additive import PARTS
 from fastblp.models.cluster.cutting import Cut, divide, only
 from fastblp.models.cluster.workers import Residents, find_workers
-from fastblp.models.micro_block import MicroBlock
 from fastblp.models.problem import BLPProblem, BLPTrial
 from fastblp.models.solver import Solver
 from fastblp.models.specification import Specification
-from fastblp.surveys.sums import Outcome, Sums
 
 
 @dataclass
@@ -37,18 +36,11 @@ class Shard:
     def __init__(self, whole: Specification, markets: slice, threads: int) -> None:
         cut = Cut(whole, markets)
         self.solver, self.threads, self.epoch = Solver(cut.specification), whole.options.n_threads or threads, 0
-        #: For each block, its side of the model or its survey sums.
-        self.blocks: list[str | Sums] = []
-        for block in whole.blocks:
-            if isinstance(block, MicroBlock):
-                self.blocks.append(sums := cut.survey_sums(block.statistics.sums))
-                self.solver.requests = {"parts": sums.parts, "probabilities": sums.markets}
-            else:
-                assert isinstance(block, EquationBlock)
-                self.blocks.append(block.side)
+        self.parts = [PARTS[type(block)](block, cut) for block in whole.blocks]
+        self.solver.requests = {key: item for part in self.parts for key, item in getattr(part, "requests", {}).items()}
 
     def answer(self, values: Floats, epoch: int, rows: bool) -> _Answer:
-        """The solution or, for each block, a level and its derivatives. A new ``epoch`` drops the warm starts."""
+        """The solution, or each block's sums. A new ``epoch`` drops the warm starts."""
         solver, failure = self.solver, ""
         if epoch != self.epoch:
             solver.reset()
@@ -60,17 +52,10 @@ class Shard:
         try:
             with serial_blas():
                 solved = solver.solve(values)
-                content = solved.solution if rows else [self._sums(block, solved) for block in self.blocks]
+                content = solved.solution if rows else [part.sums(solved) for part in self.parts]
         except ConvergenceError as error:
             failure = str(error)
         return _Answer(solver.passes, solver.price_iterations, content, failure)
-
-    @staticmethod
-    def _sums(block: str | Sums, solved: Solved) -> Floats:
-        if not isinstance(block, str):
-            return block.total(Outcome(solved.values, solved.moved, solved.coefficients, solved.solution))
-        outcome = solved.outcomes[block]
-        return np.vstack([outcome.moments(solved.values), outcome.jacobian(solved.values).T])
 
 
 class ShardedSolver(Solver):
@@ -116,17 +101,9 @@ class ShardedTrial(BLPTrial):
 
     def __init__(self, solver: ShardedSolver, values: Floats) -> None:
         self.specification, self._solver, self._values = solver.specification, solver, values
-        moments, jacobians = [], []
-        for block, *parts in zip(self.specification.blocks, *solver.ask(values, rows=False), strict=True):
-            totals = np.sum(parts, axis=0)
-            if isinstance(block, MicroBlock):
-                fitted, slopes = block.statistics.apply(totals[0])
-                moments.append(block.observed - fitted)
-                jacobians.append(np.zeros((len(fitted), len(values))))
-                jacobians[-1][:, solver.moved] = -slopes @ totals[1:].T
-            else:
-                moments.append(totals[0])
-                jacobians.append(totals[1:].T)
+        sums = zip(self.specification.blocks, *solver.ask(values, rows=False), strict=True)
+        found = [PARTS[type(block)].combine(block, np.sum(parts, axis=0)) for block, *parts in sums]
+        moments, jacobians = zip(*found, strict=True)
         self._moments, self._jacobian = np.concatenate(moments), np.vstack(jacobians)
 
     def moments(self, values: Floats) -> Floats:
@@ -148,11 +125,11 @@ class ShardedProblem(BLPProblem):
     solver: ShardedSolver
 
     def __init__(self, specification: Specification, client: Any) -> None:
-        others = [block for block in specification.blocks if type(block) not in (EquationBlock, MicroBlock)]
+        others = [block for block in specification.blocks if type(block) not in PARTS]
         if others:
             raise SpecificationError(
-                "A cluster shares out markets only for moments that it can sum by market: demand, supply and "
-                f"MicroMoment. The moments {listing(name for block in others for name in block.names)} are of another "
+                "A cluster can share out the moments of demand, supply, MicroMoment and PriceMoment, which add up over "
+                f"markets. The moments {listing(name for block in others for name in block.names)} are of another "
                 "kind. Fit without executor=, or with several starts=, which run side by side."
             )
         super().__init__(specification)
