@@ -37,15 +37,21 @@ _METHODS = {
 
 def check_optimizer(optimizer: Any, *, bounded: bool) -> str:
     """The optimizer's name in lower case. ``bounded`` says whether the user gave bounds."""
-    names = ["auto", *_METHODS]
+    names = ["auto", "return", *_METHODS]
     name = optimizer.lower() if isinstance(optimizer, str) else None
     if name is None or name not in names:
         raise SpecificationError(
             f"optimizer must be one of {', '.join(map(repr, names))}, not {optimizer!r}.{suggestion(optimizer, names)}"
         )
-    if bounded and name != "auto" and not _METHODS[name].bounds:
+    if bounded and name in _METHODS and not _METHODS[name].bounds:
         raise SpecificationError(f"The optimizer {optimizer!r} cannot keep to bounds. Use 'auto' or 'l-bfgs-b'.")
     return name
+
+
+def judge(search: Search) -> Status:
+    """Whether a search that ended elsewhere, or never moved, stands at a minimum."""
+    verdict = examine(search, search.gauss_newton, _TOLERANCE, everywhere=True)
+    return "stalled" if verdict.distance > _TOLERANCE else "saddle" if verdict.lower else "converged"
 
 
 def minimize_with_scipy(name: str, objective: Objective, point: Point, lower: Floats, upper: Floats) -> Outcome:
@@ -54,6 +60,8 @@ def minimize_with_scipy(name: str, objective: Objective, point: Point, lower: Fl
 
     if not point.given.any():
         return Outcome(point, "converged")
+    if name == "return":
+        return Outcome(point, judge(Search(objective, point, lower, upper)))
     method, search, best = _METHODS[name], Search(objective, point, lower, upper), point
     low, high = search.room()
     unit = search.unit**2 / len(point.residuals) or 1.0
@@ -87,6 +95,4 @@ def minimize_with_scipy(name: str, objective: Objective, point: Point, lower: Fl
     to_bounds = np.where(search.gradient > 0, low, high)
     if (snapped := search.attempt(np.where(np.abs(to_bounds) < 1e-5, to_bounds, 0.0))[0]) is not None:
         search.go_to(snapped)
-    verdict = examine(search, search.gauss_newton, _TOLERANCE, everywhere=True)
-    status: Status = "stalled" if verdict.distance > _TOLERANCE else "saddle" if verdict.lower else "converged"
-    return Outcome(search.point, status, iterations)
+    return Outcome(search.point, judge(search), iterations)

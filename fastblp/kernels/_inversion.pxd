@@ -21,6 +21,7 @@ cdef Pool* make_pools(Market* market) noexcept nogil
 cdef void start_cold(Pool* pool) noexcept nogil
 cdef void share_step(Pool* pool, double* step) noexcept nogil
 cdef bint invert(Pool* pool, bint newton_only) noexcept nogil
+cdef bint invert_from_scratch(Pool* pool) noexcept nogil
 
 
 cdef inline int64_t count_pools(const Market* market) noexcept nogil:

@@ -183,4 +183,38 @@ cdef bint invert(Pool* pool, bint newton_only) noexcept nogil:
     cdef Effort effort = Effort(8, min(limit, 40 + pool.stride // 2), 15)
     if not newton_only and find_fixed_point(pool.market, delta_step, pool, pool.stride, pool.delta, effort):
         return True
-    return pool.market.passes - before < limit and newton(pool, limit - (pool.market.passes - before))
+    return pool.market.passes - before < limit and newton(pool, min(limit - (pool.market.passes - before), 600))
+
+
+cdef void scale_tastes(Pool* pool, double factor) noexcept nogil:
+    """By a power of two, so that it can be undone exactly."""
+    cdef int64_t c, i
+    cdef fb_cell* core
+    for c in range(pool.count):
+        core = &pool.cells[c].core
+        for i in range((core.columns - core.special) * core.tiles * FB_LANE):
+            core.tastes[i] *= factor
+        pool.cells[c].stale = True
+
+
+cdef bint invert_from_scratch(Pool* pool) noexcept nogil:
+    """Where tastes are so strong that choices are all but certain, they are weakened and then doubled back."""
+    cdef int64_t j, doublings = 10
+    cdef double* before = fb_zeros(pool.market.worker, pool.stride)
+    cdef double now
+    start_cold(pool)
+    if invert(pool, False):
+        return True
+    if pool.market.job.limit < 100:  # the caller wants an early stop
+        return False
+    scale_tastes(pool, 1.0 / (1 << doublings))
+    start_cold(pool)
+    cdef bint solved = invert(pool, False)
+    memcpy(before, pool.delta, pool.stride * sizeof(double))
+    for _ in range(doublings):
+        scale_tastes(pool, 2)
+        for j in range(pool.stride):  # delta is nearly linear in the strength of tastes
+            now = pool.delta[j]
+            pool.delta[j], before[j] = now + 2 * (now - before[j]), now
+        solved = solved and invert(pool, False)
+    return solved

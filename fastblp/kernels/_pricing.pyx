@@ -5,7 +5,7 @@ from libc.string cimport memcpy, memset
 
 from fastblp.kernels._cells cimport integrate, read_rows, set_prices
 from fastblp.kernels._fixed_point cimport Effort, find_fixed_point
-from fastblp.kernels._inversion cimport count_pools, invert, pool_weight, share_step, start_cold
+from fastblp.kernels._inversion cimport count_pools, invert, invert_from_scratch, pool_weight, share_step, start_cold
 from fastblp.kernels._job cimport *
 from fastblp.kernels._native cimport *
 from fastblp.kernels._systems cimport System, build_system, gather, scatter, solve_system
@@ -156,10 +156,7 @@ cdef double nested_step(void* context, const double* prices, double* step) noexc
     move_prices(loop, prices)
     market.price_iterations += 1
     for p in range(count_pools(market)):
-        if invert(&loop.pools[p], loop.newton):
-            continue
-        start_cold(&loop.pools[p])
-        if not invert(&loop.pools[p], False):
+        if not invert(&loop.pools[p], loop.newton) and not invert_from_scratch(&loop.pools[p]):
             start_cold(&loop.pools[p])
             loop.outcome = SHARES_FAILED
             return NAN

@@ -5,7 +5,7 @@ from libc.string cimport memcpy
 from fastblp.kernels._cells cimport Cell, Market, integrate, load_market, read_rows, set_prices, write_rows
 from fastblp.kernels._derivatives cimport differentiate_market
 from fastblp.kernels._equilibrium cimport solve_equilibrium
-from fastblp.kernels._inversion cimport Pool, count_pools, invert, make_pools, start_cold
+from fastblp.kernels._inversion cimport Pool, count_pools, invert, invert_from_scratch, make_pools
 from fastblp.kernels._job cimport *
 from fastblp.kernels._matrices cimport write_matrices
 from fastblp.kernels._native cimport *
@@ -35,10 +35,7 @@ cdef int solve_at_known_prices(Market* market, Pool* pools) noexcept nogil:
     cdef int64_t p
     fix_prices(market)
     for p in range(count_pools(market)):
-        if market.job.warm and invert(&pools[p], False):
-            continue
-        start_cold(&pools[p])
-        if not invert(&pools[p], False):
+        if not (market.job.warm and invert(&pools[p], False)) and not invert_from_scratch(&pools[p]):
             return SHARES_FAILED
     return SOLVED if market.job.pricing == NO_PRICING or solve_margins(market) else MARGINS_FAILED
 

@@ -81,7 +81,7 @@ def test_tiny_shares(isa, small):
     assert_allclose(kernels.markups(delta, *case.pricing), twins.markups(delta, *case.pricing), rtol=1e-9)
 
 
-@pytest.mark.parametrize("sigma", [10, 50])
+@pytest.mark.parametrize("sigma", [10, 50, 250])
 @pytest.mark.parametrize("shape", [(5, 40), (30, 200)], ids=str)
 def test_very_large_sigma(isa, shape, sigma):
     assert_inverts(np.full(shape[0], 0.6 / shape[0]), market(*shape, sigma=sigma), rtol=1e-9)
@@ -89,7 +89,7 @@ def test_very_large_sigma(isa, shape, sigma):
 
 def test_absurd_sigma_is_inverted_or_named(isa, recwarn):
     """Choices are all but certain, so shares are nearly step functions of delta."""
-    case, targets = market(5, 40, sigma=250), np.full(5, 0.12)
+    case, targets = market(5, 40, sigma=1e7), np.full(5, 0.12)
     found = kernels.invert(targets, *case.demand)
     if found.converged:
         assert_allclose(twins.shares(found.delta, *case.demand), targets, rtol=1e-9)

@@ -1,13 +1,11 @@
 """Small markets for the tests of micro moments."""
 
 import warnings
-from unittest import mock
 
 import numpy as np
 import pandas as pd
 
 import fastblp as fb
-from fastblp.gmm import estimation
 
 
 def tables(markets=6, agents=11, seed=0):
@@ -56,15 +54,10 @@ def with_groups(products):
 
 def at(model, params, **options):
     """Results at given parameters, with efficient weights there and standard errors, but no search."""
-
-    def stay(job):
-        job.runs = [job.settle(job.runs[0], search=False)]
-        job.history.append(job.runs)
-
     # The parameters are no estimates, so the verdicts on them mean nothing.
-    with mock.patch.object(estimation._Job, "search", stay), warnings.catch_warnings():
+    with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        return model.fit(start=params, steps=1, **options)
+        return model.fit(start=params, steps=1, optimizer="return", **options)
 
 
 def quietly(build, *arguments, **options):
