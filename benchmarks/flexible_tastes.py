@@ -86,7 +86,7 @@ def consistency(design, kinds, paper, runs):
 def table_4(runs):
     rows = []
     for micro, design in enumerate((TABLE_4, TABLE_4_MICRO)):
-        count = runs or (5, 8)[micro]
+        count = runs or (4, 6)[micro]
         estimates = estimates_of(design, ("shifters", "x", "optimal"), count, micro)
         for name, printed in PAPER_4.items():
             low, median, high = estimates[name].quantile([0.25, 0.5, 0.75])
@@ -175,14 +175,14 @@ def cars(runs):
     yield rows
 
 
-#: Each study, and its runs by default. Table 4 has 5 without micro moments and 8 with them.
+#: Each study, and its runs by default. Table 4 has 4 without micro moments and 6 with them.
 STUDIES = {
     "table-1": (lambda runs: consistency(TABLE_2, ("x", "sums"), PAPER_1, runs), 30),
     "table-2": (lambda runs: consistency(TABLE_2, ("x", "optimal"), PAPER_2, runs), 50),
     "table-9": (lambda runs: consistency(TABLE_9, ("shifters", "optimal"), PAPER_9, runs), 50),
     "table-4": (table_4, None),
     "table-5": (equilibria, 5),
-    "merger": (lambda runs: merger({"Table 6": TABLE_6, "Table 10": TABLE_10, "two peaks": TWO_PEAKS}, runs), 8),
+    "merger": (lambda runs: merger({"Table 6": TABLE_6, "Table 10": TABLE_10, "two peaks": TWO_PEAKS}, runs), 7),
     "two-peaks": (two_peaks, 60),
     "cars": (cars, None),
 }
