@@ -180,7 +180,7 @@ def contraction(sigma):
     return {
         "sigma": sigma,
         "Lipschitz coefficient at the solution": coefficient,
-        "largest ratio of successive steps": f"{rate:.3f}",
+        "largest ratio of successive steps": "" if caught else f"{rate:.3f}",
         "plain iteration converges": "no" if caught else "yes",
     }
 

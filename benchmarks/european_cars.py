@@ -29,7 +29,7 @@ def read(path):
     cars["prices"] = cars.groupby(keys)["actual"].transform("max")
     cars["shares"] = cars["qu"] / (cars["pop"] / 4)
     cars["group_sizes"] = cars["pop"] / cars.groupby(keys)["pop"].transform("sum")
-    cars["trend"], cars["foreign"] = (cars["market_ids"] - 1985) / 10, 1 - cars["domestic"]
+    cars["trend"] = (cars["market_ids"] - 1985) / 10
     # A stand-in for taxes, which are proportional to a car's value and differ by country.
     for country in sorted(set(cars["group_ids"]) - {"Belgium"}):
         cars[f"power_{country}"] = cars["horsepower"] * (cars["group_ids"] == country)
@@ -47,14 +47,19 @@ def specifications(sums, within):
     supply = {"supply": fb.Supply(" + ".join([*TRAITS, "trend"]), instruments=[], absorb="product_ids")}
     # As in mergersim's own example, prices and shares within nests are taken as exogenous, given the model's effect.
     exogenous = nested | {"endogenous": [], "instruments": []}
-    taxes = {"cost_differences": "foreign + power_France + power_Germany + power_Italy + power_UK"}
+    # A cost that rises with horsepower is identified only if the taste for horsepower is common to the countries.
+    common = {"shared": ["rho", "beta[horsepower]", "beta[prices]"]}
+    taxes = {"cost_differences": "power_France + power_Germany + power_Italy + power_UK"}
     return {
         "logit": logit,
-        "model effects": effects,
-        "model effects, nests": nested,
-        "model effects, nests, supply": nested | supply,
-        "model effects, nests, cost differences": nested | taxes,
-        "model effects, nests, exogenous prices": exogenous,
+        "effects": effects,
+        "effects, nests": nested,
+        "effects, nests, supply": nested | supply,
+        "effects, nests, common tastes, cost differences": nested | common | taxes,
+        "exogenous prices, effects, nests": exogenous,
+        "the same, supply": exogenous | supply,
+        "the same, common tastes": exogenous | common,
+        "the same, common tastes, cost differences": exogenous | common | taxes,
     }
 
 

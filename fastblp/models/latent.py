@@ -8,7 +8,7 @@ from dataclasses import replace
 from functools import wraps
 from numbers import Integral
 from types import SimpleNamespace
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -38,7 +38,7 @@ from fastblp.tastes.integration import Integration
 from fastblp.tastes.nesting import nest_columns
 from fastblp.tastes.parameters import ZERO
 
-Groups = int | Sequence[float] | Mapping[Hashable, float | str] | pd.Series
+Groups: TypeAlias = int | Sequence[float] | Mapping[Hashable, float | str] | pd.Series
 
 
 class LatentGroupsBLP(Estimator):

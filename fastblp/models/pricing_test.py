@@ -2,6 +2,7 @@
 
 import copy
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Literal
 
@@ -139,7 +140,8 @@ class KappaProblem:
             if not isinstance(block, PriceBlock) and getattr(block, "side", None) != "supply"
         ]
         self.inner = inner = BLPProblem(specification)
-        self.names, self.observations, self.affine = [*inner.names, "kappa"], inner.observations, inner.affine
+        self.names: Sequence[str] = [*inner.names, "kappa"]
+        self.observations, self.affine = inner.observations, inner.affine
         self.linear, self.scales = np.append(inner.linear, False), np.append(inner.scales, 1.0)
         # Without margins to solve for, nothing keeps a price coefficient from zero.
         lower, upper = inner.lower, inner.upper.copy()
