@@ -75,8 +75,8 @@ class Cut:
         The part of it that solves them.
     """
 
-    def __init__(self, whole: Specification, markets: slice) -> None:
-        self._whole, self.markets = whole, markets
+    def __init__(self, whole: Specification, markets: slice, threads: int) -> None:
+        self._whole, self.markets, self._threads = whole, markets, threads
         layout = whole.products.cells
         self.cells, market_cells = _run(layout.market_cells, markets)
         self.rows, cell_rows = _run(layout.cell_rows, self.cells)
@@ -189,7 +189,7 @@ class Cut:
         return only(
             whole,
             *("variable", "parameters", "size_positions"),
-            options=only(whole.options, "observed", "n_threads"),
+            options=only(whole.options, "observed", n_threads=self._threads),
             products=self.products,
             structure=self.structure,
             task=replace(whole.task, **by_row),

@@ -10,11 +10,11 @@ from fastblp._errors import ConvergenceError, SpecificationError, listing
 from fastblp._types import Floats
 from fastblp.gmm.problem import Spread
 from fastblp.kernels._engine import Solution
-from fastblp.kernels._machine import count_threads, serial_blas
+from fastblp.kernels._machine import serial_blas
 from fastblp.kernels._structure import offsets_of
 from fastblp.models.blocks import Solved
 from fastblp.models.cluster.additive import PARTS
-from fastblp.models.cluster.cutting import Cut, divide, only
+from fastblp.models.cluster.cutting import Cut, divide
 from fastblp.models.cluster.workers import Residents, find_workers
 from fastblp.models.problem import BLPProblem, BLPTrial
 from fastblp.models.solver import Solver
@@ -34,8 +34,8 @@ class Shard:
     """Some markets on a worker, with their warm starts."""
 
     def __init__(self, whole: Specification, markets: slice, threads: int) -> None:
-        cut = Cut(whole, markets)
-        self.solver, self.threads, self.epoch = Solver(cut.specification), whole.options.n_threads or threads, 0
+        cut = Cut(whole, markets, whole.options.n_threads or threads)
+        self.solver, self.epoch = Solver(cut.specification), 0
         self.parts = [PARTS[type(block)](block, cut) for block in whole.blocks]
         self.solver.requests = {key: item for part in self.parts for key, item in getattr(part, "requests", {}).items()}
 
@@ -45,9 +45,6 @@ class Shard:
         if epoch != self.epoch:
             solver.reset()
         self.epoch, solver.passes, solver.price_iterations = epoch, 0, 0
-        solver.specification.options = only(
-            solver.specification.options, "observed", n_threads=count_threads(self.threads)
-        )
         content: Any = None
         try:
             with serial_blas():

@@ -82,6 +82,8 @@ class Residents:
                 try:
                     return Box(future.result(timeout=_POLL_SECONDS))
                 except TimeoutError:
+                    if future.done():  # just now, or the error is the call's own
+                        return Box(future.result())
                     # A worker that retires hands its data on, and the pinned call would wait for ever.
                     if self._homes[index][0] not in self.client.nthreads():
                         future.cancel()
