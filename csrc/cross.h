@@ -100,17 +100,34 @@ static void cross_product(fb_cell *cell, int by_firm, int64_t count, const doubl
 #define BLOCK_ROWS 4
 #define BLOCK_COLUMNS (REGISTERS / 8)
 
-/* Inner products of BLOCK_ROWS packed rows with the first `columns` packed columns, added to `out`. */
-static void multiply_rows(const vec *left, const vec *right, int64_t length, int64_t columns, double *out, int64_t stride) {
+/* Rows of lanes, one lane for each tile: row k's lane for tile t is lanes[k' x row_step + t x tile_step], where k' is
+ * rows[k], or k itself without a list. */
+typedef struct {
+    const lane *lanes;
+    const int64_t *rows;
+    int64_t row_step, tile_step;
+} row_view;
+
+INLINE const lane *row_of(const row_view *view, int64_t k) {
+    return view->lanes + (view->rows ? view->rows[k] : k) * view->row_step;
+}
+
+/* Inner products of BLOCK_ROWS packed rows with the first `columns` rows of `right`, added to `out`. */
+static void multiply_rows(const lane *left, const row_view *right, int64_t tiles, int64_t columns, double *out,
+                          int64_t stride) {
     for (int64_t k = 0; k < columns; k += BLOCK_COLUMNS) {
         vec sums[BLOCK_ROWS * BLOCK_COLUMNS];
         double block[BLOCK_ROWS * BLOCK_COLUMNS];
+        const lane *others[BLOCK_COLUMNS];
+        UNROLLED for (int c = 0; c < BLOCK_COLUMNS; c++) others[c] = row_of(right, k + c);
         UNROLLED for (int e = 0; e < BLOCK_ROWS * BLOCK_COLUMNS; e++) sums[e] = v_set(0.0);
-        for (int64_t i = 0; i < length; i++) {
-            UNROLLED for (int c = 0; c < BLOCK_COLUMNS; c++) {
-                const vec column = right[(k + c) * length + i];
-                UNROLLED for (int r = 0; r < BLOCK_ROWS; r++)
-                    sums[r * BLOCK_COLUMNS + c] = v_fma(left[r * length + i], column, sums[r * BLOCK_COLUMNS + c]);
+        for (int64_t t = 0, at = 0; t < tiles; t++, at += right->tile_step) {
+            for (int q = 0; q < PIECES; q++) {
+                UNROLLED for (int c = 0; c < BLOCK_COLUMNS; c++) {
+                    const vec column = others[c][at].piece[q];
+                    UNROLLED for (int e = c; e < BLOCK_ROWS * BLOCK_COLUMNS; e += BLOCK_COLUMNS)
+                        sums[e] = v_fma(left[t * BLOCK_ROWS + e / BLOCK_COLUMNS].piece[q], column, sums[e]);
+                }
             }
         }
         UNROLLED for (int e = 0; e < BLOCK_ROWS * BLOCK_COLUMNS; e += WIDTH) v_store(block + e, v_sums(sums + e));
@@ -120,28 +137,44 @@ static void multiply_rows(const vec *left, const vec *right, int64_t length, int
     }
 }
 
-static void multiply_share(const lane *left, const lane *right, int64_t tiles, int64_t count, int symmetric, int thread,
-                           int team, double *out) {
-    const int64_t stride = fb_padded(count);
-    for (int64_t r = thread * BLOCK_ROWS; r < count; r += team * BLOCK_ROWS)
-        multiply_rows((const vec *)(left + r * tiles), (const vec *)right, tiles * PIECES, symmetric ? r + BLOCK_ROWS : count,
-                      out + r * stride, stride);
+#define MOST_PACKED_TILES 20
+
+/* out[r][k] += the sum over agents of weight x left_r x right_k, for k <= r only if that is symmetric. */
+typedef struct {
+    row_view left, right;
+    const lane *weights; /* by tile */
+    int64_t tiles, count;
+    int symmetric;
+    double *out;
+} product_plan;
+
+static void multiply_share(const product_plan *plan, int thread, int team) {
+    const int64_t stride = fb_padded(plan->count);
+    lane packed[MOST_PACKED_TILES * BLOCK_ROWS];
+    for (int64_t first = thread * BLOCK_ROWS; first < plan->count; first += team * BLOCK_ROWS) {
+        for (int r = 0; r < BLOCK_ROWS; r++) {
+            const lane *row = row_of(&plan->left, first + r);
+            for (int64_t t = 0; t < plan->tiles; t++)
+                packed[t * BLOCK_ROWS + r] = mul(plan->weights[t], row[t * plan->left.tile_step]);
+        }
+        multiply_rows(packed, &plan->right, plan->tiles, plan->symmetric ? first + BLOCK_ROWS : plan->count,
+                      plan->out + first * stride, stride);
+    }
 }
 
-static void multiply_packed(fb_worker *worker, const lane *left, const lane *right, int64_t tiles, int64_t count,
-                            int symmetric, double *out) {
-    fb_spend(worker, count * count * tiles);
+static void multiply_views(fb_worker *worker, const product_plan *plan) {
+    fb_spend(worker, plan->count * plan->count * plan->tiles);
 #ifdef _OPENMP
-    if (worker->threads > 1 && count >= 64) {
-        IN_TEAM(worker->threads, multiply_share(left, right, tiles, count, symmetric, thread, team, out));
+    if (worker->threads > 1 && plan->count >= 64) {
+        IN_TEAM(worker->threads, multiply_share(plan, thread, team));
         return;
     }
 #endif
-    multiply_share(left, right, tiles, count, symmetric, 0, 1, out);
+    multiply_share(plan, 0, 1);
 }
 
-/* Agents are packed a few tiles at a time, so that a block of rows stays in the first cache. */
-INLINE int64_t packed_tiles(const fb_cell *cell) { return cell->tiles < 20 ? cell->tiles : 13; }
+/* Agents are taken a few tiles at a time, so that a block of rows stays in the first cache. */
+INLINE int64_t packed_tiles(const fb_cell *cell) { return cell->tiles <= MOST_PACKED_TILES ? cell->tiles : 16; }
 INLINE int64_t packed_height(int64_t count) { return (count + BLOCK_ROWS - 1) / BLOCK_ROWS * BLOCK_ROWS; }
 
 static void mirror(int64_t count, double *matrix) {
@@ -150,35 +183,68 @@ static void mirror(int64_t count, double *matrix) {
         for (int64_t k = 0; k < r; k++) matrix[k * stride + r] = matrix[r * stride + k];
 }
 
-static void cross_matrix(const fb_cell *cell, int64_t nest, int sloped, int64_t count, const int64_t *rows, double *out) {
+/* Without nests, and with one slope an agent, the exponentials serve as they lie, and the boosts are applied last. */
+static void plain_cross_matrix(const fb_cell *cell, int sloped, int64_t count, const int64_t *rows, double *out) {
     const int64_t most = packed_tiles(cell), stride = fb_padded(count), height = packed_height(count);
+    int64_t *padded_rows = fb_integers(cell->worker, height);
+    lane weights[MOST_PACKED_TILES];
+    for (int64_t r = 0; r < height; r++) padded_rows[r] = rows[r < count ? r : 0];
+    for (int64_t begin = 0; begin < cell->tiles; begin += most) {
+        const int64_t tiles = cell->tiles - begin < most ? cell->tiles - begin : most;
+        const row_view view = {view_tile(cell, begin).exponentials, padded_rows, 1, cell->products};
+        const product_plan plan = {view, view, weights, tiles, count, 1, out};
+        for (int64_t t = 0; t < tiles; t++) {
+            const tile_view tile = view_tile(cell, begin + t);
+            weights[t] = mul(tile.weights, mul(tile.scale[0], tile.scale[0]));
+            if (sloped) weights[t] = mul(weights[t], taste_of(cell, cell->slope_column, tile.first));
+        }
+        multiply_views(cell->worker, &plan);
+    }
+    for (int64_t r = 0; r < count; r++)
+        for (int64_t k = 0; k <= r; k++)
+            out[k * stride + r] = out[r * stride + k] *= cell->boosts[rows[r]] * cell->boosts[rows[k]];
+}
+
+static void packed_cross_matrix(const fb_cell *cell, int64_t nest, int sloped, int64_t count, const int64_t *rows,
+                                double *out) {
+    const int64_t most = packed_tiles(cell), height = packed_height(count);
     const int symmetric = !sloped || cell->slope_column >= 0;
     const fb_partition *nests = &cell->by_nest;
-    const fb_mark mark = fb_set_mark(cell->worker);
-    lane *left = (lane *)fb_doubles(cell->worker, (2 * height * most + cell->products) * FB_LANE);
-    lane *right = left + height * most, *slopes = right + height * most;
+    lane *right = (lane *)fb_doubles(cell->worker, (2 * height * most + cell->products) * FB_LANE);
+    lane *left = symmetric ? right : right + height * most, *slopes = right + 2 * height * most;
+    lane weights[MOST_PACKED_TILES];
     int64_t *leaves = fb_integers(cell->worker, count);
     for (int64_t r = 0, run = 0; r < count; r++) { /* the rows come in order */
         while (nests->bounds[run + 1] <= rows[r]) run++;
         leaves[r] = nests->leaves[run];
     }
-    memset(out, 0, (size_t)(stride * height) * sizeof(double));
+    clear(left + count * most, (height - count) * most);
+    clear(right + count * most, (height - count) * most);
     for (int64_t begin = 0; begin < cell->tiles; begin += most) {
         const int64_t tiles = cell->tiles - begin < most ? cell->tiles - begin : most;
+        const product_plan plan = {{left, NULL, most, 1}, {right, NULL, most, 1}, weights, tiles, count, symmetric, out};
         for (int64_t t = 0; t < tiles; t++) {
             const tile_view tile = view_tile(cell, begin + t);
-            lane weights = mul(tile.weights, tile.mix[nest]);
-            if (sloped && !price_slopes(cell, 1, tile.first, slopes)) weights = mul(weights, slopes[0]);
+            weights[t] = mul(tile.weights, tile.mix[nest]);
+            if (sloped && !price_slopes(cell, 1, tile.first, slopes)) weights[t] = mul(weights[t], slopes[0]);
             for (int64_t r = 0; r < count; r++) {
-                const lane chance = mul(times(cell->boosts[rows[r]], tile.exponentials[rows[r]]), tile.scale[leaves[r]]);
-                right[r * tiles + t] = chance;
-                left[r * tiles + t] = mul(chance, symmetric ? weights : mul(weights, slopes[rows[r]]));
+                const lane boosted = times(cell->boosts[rows[r]], tile.exponentials[rows[r]]);
+                right[r * most + t] = mul(boosted, tile.scale[leaves[r]]);
+                if (!symmetric) left[r * most + t] = mul(right[r * most + t], slopes[rows[r]]);
             }
-            for (int64_t r = count; r < height; r++) left[r * tiles + t] = right[r * tiles + t] = splat(0);
         }
-        multiply_packed(cell->worker, left, right, tiles, count, symmetric, out);
+        multiply_views(cell->worker, &plan);
     }
     if (symmetric) mirror(count, out);
+}
+
+static void cross_matrix(const fb_cell *cell, int64_t nest, int sloped, int64_t count, const int64_t *rows, double *out) {
+    const fb_mark mark = fb_set_mark(cell->worker);
+    memset(out, 0, (size_t)(fb_padded(count) * packed_height(count)) * sizeof(double));
+    if (cell->nests == 1 && (!sloped || cell->slope_column >= 0))
+        plain_cross_matrix(cell, sloped, count, rows, out);
+    else
+        packed_cross_matrix(cell, nest, sloped, count, rows, out);
     fb_release(cell->worker, mark);
 }
 
@@ -188,8 +254,8 @@ static void price_sums(const fb_cell *cell, const double *margins, double *out) 
     const fb_partition *firms = &cell->by_firm;
     const fb_mark mark = fb_set_mark(cell->worker);
     const double *boosted = boosted_copy(cell, 1, margins);
-    lane *chances = (lane *)fb_doubles(cell->worker, (4 * room + 2 * count + 2 * firms->segments) * FB_LANE);
-    lane *sloped = chances + room, *weighted = sloped + room, *losses = weighted + room;
+    lane *chances = (lane *)fb_doubles(cell->worker, (3 * room + 2 * count + 2 * firms->segments) * FB_LANE);
+    lane *sloped = chances + room, *losses = sloped + room, weights[MOST_PACKED_TILES];
     lane *slopes = losses + room, *curvatures = slopes + count, *sums = curvatures + count;
     vec *own = (vec *)fb_zeros(cell->worker, cell->stride * WIDTH);
     memset(out, 0, (size_t)(4 * size) * sizeof(double));
@@ -198,6 +264,7 @@ static void price_sums(const fb_cell *cell, const double *margins, double *out) 
         for (int64_t t = 0; t < tiles; t++) {
             const tile_view tile = view_tile(cell, begin + t);
             const int64_t step = price_slopes(cell, 1, tile.first, slopes), bend = price_slopes(cell, 2, tile.first, curvatures);
+            weights[t] = tile.weights;
             weigh_segments(firms, &tile, boosted, sums);
             mix_sums(firms, tile.mix, sums);
             for (int64_t run = 0; run < firms->runs; run++) {
@@ -207,17 +274,18 @@ static void price_sums(const fb_cell *cell, const double *margins, double *out) 
                     const lane slope = slopes[j * step], moved = mul(chance, slope), gain = sub(splat(margins[j]), firm);
                     chances[j * tiles + t] = chance;
                     sloped[j * tiles + t] = moved;
-                    weighted[j * tiles + t] = mul(tile.weights, moved);
-                    losses[j * tiles + t] = mul(mul(tile.weights, moved), sub(gain, firm));
+                    losses[j * tiles + t] = mul(moved, sub(gain, firm));
                     tally(own + j, mul(tile.weights, gain), plus_product(mul(moved, slope), chance, curvatures[j * bend]));
                 }
             }
         }
-        for (int k = 0; k < 4; k++) clear(chances + k * room + count * tiles, (height - count) * tiles);
-        multiply_packed(cell->worker, chances, weighted, tiles, count, cell->slope_column >= 0, out);
-        multiply_packed(cell->worker, sloped, weighted, tiles, count, 1, out + size);
-        multiply_packed(cell->worker, chances, losses, tiles, count, 0, out + 2 * size);
-        multiply_packed(cell->worker, sloped, losses, tiles, count, 0, out + 3 * size);
+        for (int k = 0; k < 3; k++) clear(chances + k * room + count * tiles, (height - count) * tiles);
+        for (int k = 0; k < 4; k++) {
+            const row_view left = {k % 2 ? sloped : chances, NULL, tiles, 1}, right = {k / 2 ? losses : sloped, NULL, tiles, 1};
+            const int symmetric = k == 1 || (k == 0 && cell->slope_column >= 0);
+            const product_plan plan = {left, right, weights, tiles, count, symmetric, out + k * size};
+            multiply_views(cell->worker, &plan);
+        }
     }
     if (cell->slope_column >= 0) mirror(count, out);
     mirror(count, out + size);

@@ -139,14 +139,16 @@ cdef void add_cross_matrix(const Cell* cell, bint sloped, int64_t count, const i
     cdef int64_t* spots = members + count
     cdef const int64_t* firms = cell.job.firms + cell.first_row if conduct != NULL else NULL
     cdef int64_t k, r, nest, size, leaf
+    cdef bint in_order
     cdef double* target
     cdef const double* source
     for nest in range(core.nests):
-        size = 0
+        size, in_order = 0, True
         for r in range(count):
             leaf = cell.leaves[rows[r]] if cell.leaves != NULL else 0
             if nest == core.nests - 1 or nest == leaf or nest == core.nest_parents[leaf]:
                 members[size], spots[size] = rows[r], places[r]
+                in_order &= places[r] == size
                 size += 1
         if size == 0:
             continue
@@ -156,6 +158,9 @@ cdef void add_cross_matrix(const Cell* cell, bint sloped, int64_t count, const i
             if conduct != NULL:
                 for k in range(size):
                     target[spots[k]] += weight * source[k] * conduct[firms[members[r]] * core.by_firm.firm_count + firms[members[k]]]
+            elif in_order:
+                for k in range(size):
+                    target[k] += weight * source[k]
             else:
                 for k in range(size):
                     target[spots[k]] += weight * source[k]
