@@ -96,7 +96,7 @@ class Products:
     def over_groups(self, values: Floats) -> Floats:
         """Each row's sum over the rows of its market-product."""
         slots = self.cells.row_slots
-        return np.bincount(slots, values)[slots]
+        return np.asarray(np.bincount(slots, values), dtype=float)[slots]
 
     def sales(self, shares: Floats) -> Floats:
         """Shares of the whole market, from shares within groups."""

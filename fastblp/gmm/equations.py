@@ -45,7 +45,7 @@ class Equation:
         if self.row_observations is None:
             return self.instruments * residuals[:, None]
         sums = [np.bincount(self.row_observations, z * residuals, self.observations) for z in self.instruments.T]
-        return np.array(sums).T
+        return np.array(sums, dtype=float).T
 
     def by_kind(self, residuals: Floats) -> list[tuple[Integers | slice, Floats, Floats]]:
         """For each kind of row: its observations, residuals and instruments."""
@@ -105,6 +105,6 @@ def unadjusted_covariance(outcomes: Sequence[Residual], values: Floats) -> Float
     total = np.zeros((edges[-1], edges[-1]))
     for rows, present, centred, instruments in parts:
         for columns, other_present, other_centred, other_instruments in parts:
-            covariance = centred @ other_centred / max(present @ other_present, 1)
+            covariance = centred @ other_centred / max(float(present @ other_present), 1)
             total[rows, columns] += covariance * instruments.T @ other_instruments / count
     return total

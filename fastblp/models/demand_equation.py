@@ -88,7 +88,7 @@ class DemandEquation:
     def _read_regressors(self) -> list[int]:
         """Returns each column's linear term."""
         demand, products = self.demand, self.demand.products
-        terms, positions = [], []
+        terms, positions = list[int](), list[int]()
         for term, by_group in enumerate(demand.betas.tolist()):
             own = [position for position in dict.fromkeys(by_group) if position != ZERO]
             if demand.utility.latent:  # in total shares, the groups' coefficients have one column between them
@@ -191,7 +191,7 @@ class DemandEquation:
             count = self.excluded.sum()
             parts = self.effects.remove(columns), instruments[:, :count], instruments[:, count:]
             return dict(zip(dict(terms), first_stage(*parts, absorbed=self.effects.count).tolist(), strict=True))
-        found = {}
+        found: dict[str, float] = {}
         for group, label in enumerate(products.groups):
             rows, own = products.row_groups == group, (self.blocks == group) | (self.blocks < 0)
             net, block = self.effects.remove(columns * rows[:, None])[rows], instruments[rows]

@@ -124,12 +124,14 @@ class Expectations:
             costs = np.exp(costs + shocks[:, -1]) if self.costs.supply.log else costs + shocks[:, -1]
         if self._prices is None:
             assert costs is not None and state.prices is not None
-            state = replace(state, costs=costs[slots] + self._offsets)
-            found = state.equilibrium(state.prices)
+            start, state = state.prices, replace(state, costs=costs[slots] + self._offsets)
+            found = state.equilibrium(start)
             check_outcomes(products, found.outcomes)
+            assert found.shares is not None
             return replace(state, prices=found.prices, shares=found.shares), costs
         state = replace(state, prices=None if state.prices is None else self._prices)
         found = engine.describe(state.structure, state.coefficients, state.net_delta, n_threads=state.n_threads)
+        assert found.shares is not None
         return replace(state, shares=found.shares), costs
 
     def _solver(self, state: State) -> Solver:

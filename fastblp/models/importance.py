@@ -139,7 +139,7 @@ def _purchases(state: State, candidates: Table) -> Floats:
     listed = np.arange(len(found.outside_chances)) + shifts.repeat(agents.agent_counts)
     weights = agents.weights if coefficients.weights is None else coefficients.weights
     purchases = weights[listed] * cells.sizes.repeat(agents.agent_counts) * np.maximum(1 - found.outside_chances, 0)
-    return np.bincount(demand.population.rows[listed], purchases, len(candidates))
+    return np.bincount(demand.population.rows[listed], purchases, len(candidates)).astype(float)
 
 
 def _inclusion(sizes: Floats, count: int) -> Floats:

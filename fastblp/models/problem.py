@@ -1,6 +1,6 @@
 """A BLP model as the GMM layer sees it."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -85,7 +85,7 @@ class BLPTrial:
             sizes = products.unsort(self.solved.coefficients.sizes[products.cells.row_cells])
             products = specification.demand.lay_out(products.table.replaced({"group_sizes": sizes}))
         costs = specification.costs
-        curve = costs and CostCurve.of(costs.design, values[costs.equation.positions], costs.supply.log)
+        curve = CostCurve.of(costs.design, values[costs.equation.positions], costs.supply.log) if costs else None
         state = State(
             specification.demand,
             values,
@@ -101,7 +101,7 @@ class BLPTrial:
             n_threads=options.n_threads,
             cost_curve=curve,
         )
-        return state if solution.margins is None else replace(state, costs=prices - solution.margins)
+        return state if solution.margins is None or prices is None else replace(state, costs=prices - solution.margins)
 
 
 class BLPProblem:
@@ -110,7 +110,7 @@ class BLPProblem:
     def __init__(self, specification: Specification) -> None:
         self.specification, self.solver = specification, Solver(specification)
         entries, blocks = specification.parameters.entries, specification.blocks
-        self.names = specification.parameters.names
+        self.names: Sequence[str] = specification.parameters.names
         self.moment_names = [name for block in blocks for name in block.names]
         self.observations = specification.demand_equation.equation.observations
         self.affine = np.repeat([block.affine for block in blocks], [len(block.names) for block in blocks])

@@ -39,7 +39,7 @@ def test_cereal(steps, start):
     assert_close(results.std_errors, errors, 1e-4)
 
 
-@pytest.mark.filterwarnings("ignore::fastblp.EconomyWarning")
+@pytest.mark.filterwarnings("ignore::fastblp.EconomyWarning", "ignore:Integration weights")
 def test_cars():
     results = cars.fastblp_fit()
     assert results.converged
