@@ -149,8 +149,8 @@ class Products:
         if wrong.any():
             raise DataError(
                 f"In column 'group_sizes' of the {self.table.name} table, the groups' sizes do not sum to one in "
-                f"markets {self.name_markets(wrong)}: they sum to {listing(f'{total:.7g}' for total in totals[wrong])}. "
-                "Each is the group's part of the market's population, so divide them by their sum."
+                f"markets {self.name_markets(wrong)}: they sum to {listing(f'{total:.7g}' for total in totals[wrong])}."
+                " Each is the group's part of the market's population, so divide them by their sum."
             )
         return sizes
 
