@@ -36,27 +36,27 @@ INLINE void move_conditions(const fb_cell *cell, const simple_direction *directi
     const int alone = firms->runs == firms->segments;
     const lane slope = taste_of(cell, cell->slope_column, tile->first), sloped = mul(tile->weights, slope);
     lane tastes[PAIR], common[PAIR], held[PAIR];
-    UNROLLED for (int v = 0; v < count; v++) {
+    UNROLLED_FOR (int v = 0; v < count; v++) {
         tastes[v] = agent_move(directions[v].direction->taste, tile);
         common[v] = splat(0);
         if (!alone) clear(sums + v * room, firms->segments);
     }
     for (int64_t run = 0; run < firms->runs; run++) {
-        UNROLLED for (int v = 0; v < count; v++) held[v] = splat(0);
+        UNROLLED_FOR (int v = 0; v < count; v++) held[v] = splat(0);
         for (int64_t j = firms->bounds[run], end = firms->bounds[run + 1]; j < end; j++) {
             const lane chance = chances[j], earned = times(margins[j], chance);
-            UNROLLED for (int v = 0; v < count; v++) {
+            UNROLLED_FOR (int v = 0; v < count; v++) {
                 const lane change = utility_change(directions + v, j, tastes[v], slope, priced);
                 common[v] = plus_product(common[v], chance, change);
                 held[v] = plus_product(held[v], earned, change);
             }
         }
-        UNROLLED for (int v = 0; v < count; v++) {
+        UNROLLED_FOR (int v = 0; v < count; v++) {
             lane *into = sums + v * room + firms->of_run[run];
             *into = alone ? held[v] : add(*into, held[v]);
         }
     }
-    UNROLLED for (int v = 0; v < count; v++) {
+    UNROLLED_FOR (int v = 0; v < count; v++) {
         const fb_direction *direction = directions[v].direction;
         const lane steeper = direction->column == cell->slope_column ? mul(tile->weights, tastes[v]) : splat(0);
         mix_sums(firms, tile->mix, sums + v * room);
@@ -65,12 +65,13 @@ INLINE void move_conditions(const fb_cell *cell, const simple_direction *directi
     }
     for (int64_t run = 0; run < firms->runs; run++) {
         const lane firm = firm_sums[firms->of_run[run]];
-        UNROLLED for (int v = 0; v < count; v++)
+        UNROLLED_FOR (int v = 0; v < count; v++)
             held[v] = mul(sloped, sub(mul(firm, means[v]), sums[v * room + firms->of_run[run]]));
         for (int64_t j = firms->bounds[run], end = firms->bounds[run + 1]; j < end; j++) {
             const lane chance = chances[j], gain = sub(splat(margins[j]), firm);
-            UNROLLED for (int v = 0; v < count; v++) {
-                const lane change = plus_product(common[v], sloped, utility_change(directions + v, j, tastes[v], slope, priced));
+            UNROLLED_FOR (int v = 0; v < count; v++) {
+                const lane change =
+                    plus_product(common[v], sloped, utility_change(directions + v, j, tastes[v], slope, priced));
                 tally(totals + v * stride + j, chance, plus_product(held[v], change, gain));
             }
         }
@@ -87,17 +88,20 @@ static void move_parts(const fb_cell *cell, const condition_request *asked, cons
         const lane taste = agent_move(direction->direction->taste, tile);
         for (int64_t t = 0; t < parts->trait_count; t++) {
             const sparse_trait *trait = asked->traits + t;
-            lane sum = d < 0 ? times(trait->outside, *tile->outside) : mul(means[d], sub(splat(trait->base), levels[t]));
+            lane sum =
+                d < 0 ? times(trait->outside, *tile->outside) : mul(means[d], sub(splat(trait->base), levels[t]));
             for (int64_t k = 0; k < trait->count; k++) {
                 const lane term = times(trait->values[k], chances[trait->rows[k]]);
-                sum = d < 0 ? add(sum, term) : plus_product(sum, term, utility_change(direction, trait->rows[k], taste, slope, 1));
+                sum = d < 0 ? add(sum, term)
+                            : plus_product(sum, term, utility_change(direction, trait->rows[k], taste, slope, 1));
             }
             if (d < 0) levels[t] = sum = add(sum, splat(trait->base));
             moved[t] = mul(sum, tile->weights);
             if (d >= 0) moved[t] = plus_product(moved[t], levels[t], agent_move(direction->direction->weights, tile));
         }
         for (int64_t part = 0; part < parts->count; part++)
-            tally(totals + part, moved[parts->firsts[part]], load(parts->factors + part * cell->tiles * FB_LANE + tile->first));
+            tally(totals + part, moved[parts->firsts[part]],
+                  load(parts->factors + part * cell->tiles * FB_LANE + tile->first));
     }
 }
 
@@ -120,15 +124,17 @@ static void condition_tile(const fb_cell *cell, const void *request, int64_t ind
     mix_sums(firms, tile.mix, firm_sums);
     for (int64_t d = 0; d < asked->count;) {
         const int together = asked->count - d >= PAIR;
-#define MOVE(count, priced) \
-    move_conditions(cell, asked->directions + d, margins, &tile, chances, firm_sums, count, priced, sums, means + d, totals + d * cell->stride)
+#define MOVE(count, priced)                                                                                          \
+    move_conditions(cell, asked->directions + d, margins, &tile, chances, firm_sums, count, priced, sums, means + d, \
+                    totals + d * cell->stride)
         if (together && !asked->priced) MOVE(PAIR, 0);
         else if (together) MOVE(PAIR, 1);
         else MOVE(1, 1);
 #undef MOVE
         d += together ? PAIR : 1;
     }
-    if (asked->wanted->parts) move_parts(cell, asked, &tile, chances, means, sums, totals + asked->count * cell->stride);
+    if (asked->wanted->parts)
+        move_parts(cell, asked, &tile, chances, means, sums, totals + asked->count * cell->stride);
 }
 
 EACH_TILE(condition_tiles, condition_tile)
@@ -137,23 +143,28 @@ static sparse_trait *sparse_traits(const fb_cell *cell, const fb_parts *parts) {
     sparse_trait *traits = (sparse_trait *)fb_take(cell->worker, (size_t)parts->trait_count * sizeof(sparse_trait));
     for (int64_t t = 0; t < parts->trait_count; t++) {
         const double *values = parts->traits + t * (cell->products + 1);
-        sparse_trait trait = {0, fb_integers(cell->worker, cell->products), 0, 0, fb_doubles(cell->worker, cell->products)};
+        sparse_trait trait = {0, fb_integers(cell->worker, cell->products), 0, 0,
+                              fb_doubles(cell->worker, cell->products)};
         for (int64_t j = 0, lead = 0; j < cell->products; j++) { /* Boyer and Moore's majority vote */
             if (!lead) trait.base = values[j];
             lead += values[j] == trait.base ? 1 : -1;
         }
         trait.outside = values[cell->products] - trait.base;
         for (int64_t j = 0; j < cell->products; j++)
-            if (values[j] != trait.base) trait.rows[trait.count] = j, trait.values[trait.count++] = values[j] - trait.base;
+            if (values[j] != trait.base)
+                trait.rows[trait.count] = j, trait.values[trait.count++] = values[j] - trait.base;
         traits[t] = trait;
     }
     return traits;
 }
 
 /* Returns 0, having done nothing, if the cell or the request is not of the usual kind. */
-static int differentiate_conditions(fb_cell *cell, int64_t count, const fb_direction *directions, const fb_derivatives *wanted) {
+static int differentiate_conditions(fb_cell *cell, int64_t count, const fb_direction *directions,
+                                    const fb_derivatives *wanted) {
     const fb_parts *parts = wanted->parts;
-    if (!count || !wanted->margins || wanted->shares || wanted->probabilities || cell->nests > 1 || cell->slope_column < 0) return 0;
+    if (!count || !wanted->margins || wanted->shares || wanted->probabilities || cell->nests > 1 ||
+        cell->slope_column < 0)
+        return 0;
     for (int64_t d = 0; d < count; d++)
         if (directions[d].taste && cell->kinds[directions[d].column] != FB_PLAIN) return 0;
     for (int64_t part = 0; parts && part < parts->count; part++)
@@ -169,7 +180,8 @@ static int differentiate_conditions(fb_cell *cell, int64_t count, const fb_direc
         if (parts || d->delta || d->prices || d->taste || d->weights) simple[request.count++] = own;
         request.priced |= d->prices != NULL;
     }
-    const int64_t lanes = cell->products + count + 2 * (1 + PAIR) * cell->by_firm.segments + (parts ? 2 * parts->trait_count : 0);
+    const int64_t lanes =
+        cell->products + count + 2 * (1 + PAIR) * cell->by_firm.segments + (parts ? 2 * parts->trait_count : 0);
     const sweep_plan plan = {cell, condition_tiles, &request, lanes, size + fb_padded(part_sums)};
     const double *totals = sweep(&plan);
     memset(wanted->conditions, 0, (size_t)size * sizeof(double));

@@ -16,15 +16,16 @@ INLINE void mix_vectors(const fb_cell *cell, const fb_partition *partition, cons
     const lane *rows = tile->exponentials;
     lane held[TOGETHER];
     for (int64_t s = 0; s < partition->segments; s++) {
-        UNROLLED for (int v = 0; v < count; v++) sums[v * room + s] = splat(0);
+        UNROLLED_FOR (int v = 0; v < count; v++) sums[v * room + s] = splat(0);
     }
     for (int64_t run = 0; run < partition->runs; run++) {
-        UNROLLED for (int v = 0; v < count; v++) held[v] = splat(0);
+        UNROLLED_FOR (int v = 0; v < count; v++) held[v] = splat(0);
         for (int64_t j = partition->bounds[run], end = partition->bounds[run + 1]; j < end; j++) {
             const lane row = rows[j];
-            UNROLLED for (int v = 0; v < count; v++) held[v] = plus_product(held[v], row, splat(boosted[v * stride + j]));
+            UNROLLED_FOR (int v = 0; v < count; v++)
+                held[v] = plus_product(held[v], row, splat(boosted[v * stride + j]));
         }
-        UNROLLED for (int v = 0; v < count; v++) {
+        UNROLLED_FOR (int v = 0; v < count; v++) {
             lane *into = sums + v * room + partition->of_run[run];
             *into = plus_product(*into, held[v], tile->scale[partition->leaves[run]]);
         }
@@ -33,29 +34,31 @@ INLINE void mix_vectors(const fb_cell *cell, const fb_partition *partition, cons
 }
 
 /* Tiles taken together share each update of the totals, which in a large cell lie beyond the first cache. */
-INLINE void cross_vectors(const fb_cell *cell, const fb_partition *partition, const tile_view *tiles, const lane **lefts,
-                          const int pair, const int count, const double *boosted, lane *sums, vec *totals) {
+INLINE void cross_vectors(const fb_cell *cell, const fb_partition *partition, const tile_view *tiles,
+                          const lane **lefts, const int pair, const int count, const double *boosted, lane *sums,
+                          vec *totals) {
     const int64_t room = 2 * partition->segments, stride = cell->stride;
     lane held[2][TOGETHER];
     for (int t = 0; t <= pair; t++) mix_vectors(cell, partition, tiles + t, count, boosted, sums + t * TOGETHER * room);
     for (int64_t run = 0; run < partition->runs; run++) {
-        UNROLLED for (int t = 0; t <= pair; t++) {
+        UNROLLED_FOR (int t = 0; t <= pair; t++) {
             const lane weights = mul(tiles[t].weights, tiles[t].scale[partition->leaves[run]]);
-            UNROLLED for (int v = 0; v < count; v++)
+            UNROLLED_FOR (int v = 0; v < count; v++)
                 held[t][v] = mul(weights, sums[(t * TOGETHER + v) * room + partition->of_run[run]]);
         }
         for (int64_t j = partition->bounds[run], end = partition->bounds[run + 1]; j < end; j++) {
             const lane rows[2] = {lefts[0][j], lefts[pair][j]};
-            UNROLLED for (int v = 0; v < count; v++) {
+            UNROLLED_FOR (int v = 0; v < count; v++) {
                 vec total = totals[v * stride + j];
-                UNROLLED for (int t = 0; t <= pair; t++) tally(&total, rows[t], held[t][v]);
+                UNROLLED_FOR (int t = 0; t <= pair; t++) tally(&total, rows[t], held[t][v]);
                 totals[v * stride + j] = total;
             }
         }
     }
 }
 
-static void cross_tiles(const fb_cell *cell, const void *request, int64_t index, int64_t end, lane *scratch, vec *totals) {
+static void cross_tiles(const fb_cell *cell, const void *request, int64_t index, int64_t end, lane *scratch,
+                        vec *totals) {
     const cross_request *asked = (const cross_request *)request;
     const fb_partition *partition = asked->by_firm ? &cell->by_firm : &cell->by_nest;
     lane *sums = scratch + 2 * cell->products;
@@ -74,8 +77,9 @@ static void cross_tiles(const fb_cell *cell, const void *request, int64_t index,
         }
         for (int64_t v = 0; v < asked->count;) {
             const int together = asked->count - v >= TOGETHER ? TOGETHER : pair && asked->count - v >= 2 ? 2 : 1;
-#define CROSS(pair, count) \
-    cross_vectors(cell, partition, tiles, lefts, pair, count, asked->boosted + v * cell->stride, sums, totals + v * cell->stride)
+#define CROSS(pair, count)                                                                             \
+    cross_vectors(cell, partition, tiles, lefts, pair, count, asked->boosted + v * cell->stride, sums, \
+                  totals + v * cell->stride)
             if (together == TOGETHER && pair) CROSS(1, TOGETHER);
             else if (together == TOGETHER) CROSS(0, TOGETHER);
             else if (together == 2) CROSS(1, 2);
@@ -91,7 +95,8 @@ static void cross_product(fb_cell *cell, int by_firm, int64_t count, const doubl
     const fb_mark mark = fb_set_mark(cell->worker);
     const cross_request request = {by_firm, count, boosted_copy(cell, count, vectors)};
     const int64_t segments = by_firm ? cell->by_firm.segments : cell->by_nest.segments;
-    const sweep_plan plan = {cell, cross_tiles, &request, 2 * cell->products + 4 * TOGETHER * segments, count * cell->stride};
+    const sweep_plan plan = {cell, cross_tiles, &request, 2 * cell->products + 4 * TOGETHER * segments,
+                             count * cell->stride};
     const double *totals = sweep(&plan);
     for (int64_t v = 0; v < count; v++) apply_boosts(cell, totals + v * cell->stride, out + v * cell->stride);
     fb_release(cell->worker, mark);
@@ -119,20 +124,20 @@ static void multiply_rows(const lane *left, const row_view *right, int64_t tiles
         vec sums[BLOCK_ROWS * BLOCK_COLUMNS];
         double block[BLOCK_ROWS * BLOCK_COLUMNS];
         const lane *others[BLOCK_COLUMNS];
-        UNROLLED for (int c = 0; c < BLOCK_COLUMNS; c++) others[c] = row_of(right, k + c);
-        UNROLLED for (int e = 0; e < BLOCK_ROWS * BLOCK_COLUMNS; e++) sums[e] = v_set(0.0);
+        UNROLLED_FOR (int c = 0; c < BLOCK_COLUMNS; c++) others[c] = row_of(right, k + c);
+        UNROLLED_FOR (int e = 0; e < BLOCK_ROWS * BLOCK_COLUMNS; e++) sums[e] = v_set(0.0);
         for (int64_t t = 0, at = 0; t < tiles; t++, at += right->tile_step) {
             for (int q = 0; q < PIECES; q++) {
-                UNROLLED for (int c = 0; c < BLOCK_COLUMNS; c++) {
+                UNROLLED_FOR (int c = 0; c < BLOCK_COLUMNS; c++) {
                     const vec column = others[c][at].piece[q];
-                    UNROLLED for (int e = c; e < BLOCK_ROWS * BLOCK_COLUMNS; e += BLOCK_COLUMNS)
+                    UNROLLED_FOR (int e = c; e < BLOCK_ROWS * BLOCK_COLUMNS; e += BLOCK_COLUMNS)
                         sums[e] = v_fma(left[t * BLOCK_ROWS + e / BLOCK_COLUMNS].piece[q], column, sums[e]);
                 }
             }
         }
-        UNROLLED for (int e = 0; e < BLOCK_ROWS * BLOCK_COLUMNS; e += WIDTH) v_store(block + e, v_sums(sums + e));
-        UNROLLED for (int r = 0; r < BLOCK_ROWS; r++) {
-            UNROLLED for (int c = 0; c < BLOCK_COLUMNS; c++) out[r * stride + k + c] += block[r * BLOCK_COLUMNS + c];
+        UNROLLED_FOR (int e = 0; e < BLOCK_ROWS * BLOCK_COLUMNS; e += WIDTH) v_store(block + e, v_sums(sums + e));
+        UNROLLED_FOR (int r = 0; r < BLOCK_ROWS; r++) {
+            UNROLLED_FOR (int c = 0; c < BLOCK_COLUMNS; c++) out[r * stride + k + c] += block[r * BLOCK_COLUMNS + c];
         }
     }
 }
@@ -222,7 +227,8 @@ static void packed_cross_matrix(const fb_cell *cell, int64_t nest, int sloped, i
     clear(right + count * most, (height - count) * most);
     for (int64_t begin = 0; begin < cell->tiles; begin += most) {
         const int64_t tiles = cell->tiles - begin < most ? cell->tiles - begin : most;
-        const product_plan plan = {{left, NULL, most, 1}, {right, NULL, most, 1}, weights, tiles, count, symmetric, out};
+        const product_plan plan = {
+            {left, NULL, most, 1}, {right, NULL, most, 1}, weights, tiles, count, symmetric, out};
         for (int64_t t = 0; t < tiles; t++) {
             const tile_view tile = view_tile(cell, begin + t);
             weights[t] = mul(tile.weights, tile.mix[nest]);
@@ -238,13 +244,12 @@ static void packed_cross_matrix(const fb_cell *cell, int64_t nest, int sloped, i
     if (symmetric) mirror(count, out);
 }
 
-static void cross_matrix(const fb_cell *cell, int64_t nest, int sloped, int64_t count, const int64_t *rows, double *out) {
+static void cross_matrix(const fb_cell *cell, int64_t nest, int sloped, int64_t count, const int64_t *rows,
+                         double *out) {
     const fb_mark mark = fb_set_mark(cell->worker);
     memset(out, 0, (size_t)(fb_padded(count) * packed_height(count)) * sizeof(double));
-    if (cell->nests == 1 && (!sloped || cell->slope_column >= 0))
-        plain_cross_matrix(cell, sloped, count, rows, out);
-    else
-        packed_cross_matrix(cell, nest, sloped, count, rows, out);
+    if (cell->nests == 1 && (!sloped || cell->slope_column >= 0)) plain_cross_matrix(cell, sloped, count, rows, out);
+    else packed_cross_matrix(cell, nest, sloped, count, rows, out);
     fb_release(cell->worker, mark);
 }
 
@@ -263,7 +268,8 @@ static void price_sums(const fb_cell *cell, const double *margins, double *out) 
         const int64_t tiles = cell->tiles - begin < most ? cell->tiles - begin : most;
         for (int64_t t = 0; t < tiles; t++) {
             const tile_view tile = view_tile(cell, begin + t);
-            const int64_t step = price_slopes(cell, 1, tile.first, slopes), bend = price_slopes(cell, 2, tile.first, curvatures);
+            const int64_t step = price_slopes(cell, 1, tile.first, slopes),
+                          bend = price_slopes(cell, 2, tile.first, curvatures);
             weights[t] = tile.weights;
             weigh_segments(firms, &tile, boosted, sums);
             mix_sums(firms, tile.mix, sums);
@@ -271,17 +277,20 @@ static void price_sums(const fb_cell *cell, const double *margins, double *out) 
                 const lane firm = sums[firms->of_run[run]];
                 for (int64_t j = firms->bounds[run], end = firms->bounds[run + 1]; j < end; j++) {
                     const lane chance = mul(times(cell->boosts[j], tile.exponentials[j]), tile.scale[0]);
-                    const lane slope = slopes[j * step], moved = mul(chance, slope), gain = sub(splat(margins[j]), firm);
+                    const lane slope = slopes[j * step], moved = mul(chance, slope),
+                               gain = sub(splat(margins[j]), firm);
                     chances[j * tiles + t] = chance;
                     sloped[j * tiles + t] = moved;
                     losses[j * tiles + t] = mul(moved, sub(gain, firm));
-                    tally(own + j, mul(tile.weights, gain), plus_product(mul(moved, slope), chance, curvatures[j * bend]));
+                    tally(own + j, mul(tile.weights, gain),
+                          plus_product(mul(moved, slope), chance, curvatures[j * bend]));
                 }
             }
         }
         for (int k = 0; k < 3; k++) clear(chances + k * room + count * tiles, (height - count) * tiles);
         for (int k = 0; k < 4; k++) {
-            const row_view left = {k % 2 ? sloped : chances, NULL, tiles, 1}, right = {k / 2 ? losses : sloped, NULL, tiles, 1};
+            const row_view left = {k % 2 ? sloped : chances, NULL, tiles, 1},
+                           right = {k / 2 ? losses : sloped, NULL, tiles, 1};
             const int symmetric = k == 1 || (k == 0 && cell->slope_column >= 0);
             const product_plan plan = {left, right, weights, tiles, count, symmetric, out + k * size};
             multiply_views(cell->worker, &plan);

@@ -13,7 +13,8 @@ static void swap(double *a, double *b, int64_t count) {
 /* Eliminate within columns [first, first + width), which are worked on in `lower`. Returns 0 if they are singular. */
 static int factor_panel(int64_t size, int64_t first, int width, double *matrix, double *lower, int64_t *pivots) {
     const int64_t stride = fb_padded(size);
-    for (int64_t r = first; r < size; r++) memcpy(lower + r * stride + first, matrix + r * stride + first, PANEL * sizeof(double));
+    for (int64_t r = first; r < size; r++)
+        memcpy(lower + r * stride + first, matrix + r * stride + first, PANEL * sizeof(double));
     for (int64_t k = first; k < first + width; k++) {
         double *row = lower + k * stride, top = fabs(row[k]);
         pivots[k] = k;
@@ -44,16 +45,17 @@ static int factor(fb_worker *worker, int64_t size, double *matrix, double *lower
         if (!factor_panel(size, first, width, matrix, lower, pivots)) return 0;
         for (int64_t c = first / FB_LANE * FB_LANE; c < stride; c += FB_LANE) {
             lane rows[PANEL] = {splat(0)};
-            UNROLLED for (int k = 0; k < PANEL; k++) {
+            UNROLLED_FOR (int k = 0; k < PANEL; k++) {
                 if (k >= width) break;
                 rows[k] = load(matrix + (first + k) * stride + c);
-                UNROLLED for (int e = 0; e < k; e++)
+                UNROLLED_FOR (int e = 0; e < k; e++)
                     rows[k] = minus_product(rows[k], splat(lower[(first + k) * stride + first + e]), rows[e]);
                 store(matrix + (first + k) * stride + c, rows[k]);
             }
             for (int64_t r = first + PANEL; r < size && c + FB_LANE > first + PANEL; r++) {
                 lane row = load(matrix + r * stride + c);
-                UNROLLED for (int k = 0; k < PANEL; k++) row = minus_product(row, splat(lower[r * stride + first + k]), rows[k]);
+                UNROLLED_FOR (int k = 0; k < PANEL; k++)
+                    row = minus_product(row, splat(lower[r * stride + first + k]), rows[k]);
                 store(matrix + r * stride + c, row);
             }
         }
@@ -111,7 +113,8 @@ static void fit_history(const fb_history *history, int64_t count, const int64_t 
 
 static void extrapolate(fb_history *history, double *point, const double *step) {
     const int64_t lanes = history->size / FB_LANE, memory = history->memory;
-    const int64_t count = history->seen < memory ? history->seen : memory, newest = count ? (history->seen - 1) % memory : 0;
+    const int64_t count = history->seen < memory ? history->seen : memory,
+                  newest = count ? (history->seen - 1) % memory : 0;
     lane *images = (lane *)history->images, *steps = (lane *)history->steps, *x = (lane *)point;
     const lane *now = (const lane *)step;
     int64_t order[FB_MAX_MEMORY];
@@ -133,13 +136,15 @@ static void extrapolate(fb_history *history, double *point, const double *step) 
             tally(&with_newest, steps[slot * lanes + k], steps[newest * lanes + k]);
             tally(&with_step, steps[slot * lanes + k], now[k]);
         }
-        history->products[slot * FB_MAX_MEMORY + newest] = history->products[newest * FB_MAX_MEMORY + slot] = total_of(with_newest);
+        history->products[slot * FB_MAX_MEMORY + newest] = history->products[newest * FB_MAX_MEMORY + slot] =
+            total_of(with_newest);
         weights[r] = total_of(with_step);
     }
     fit_history(history, count, order, weights);
     for (int64_t k = 0; count && k < lanes; k++) {
         lane correction = splat(0);
-        for (int64_t r = 0; r < count; r++) correction = plus_product(correction, splat(weights[r]), images[order[r] * lanes + k]);
+        for (int64_t r = 0; r < count; r++)
+            correction = plus_product(correction, splat(weights[r]), images[order[r] * lanes + k]);
         x[k] = sub(x[k], correction);
     }
 }

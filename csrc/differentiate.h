@@ -58,7 +58,8 @@ static void prepare_tile(const fb_cell *cell, const derivative_request *asked, c
     for (int64_t run = 0; run < runs->runs; run++) {
         const int64_t begin = runs->bounds[run], end = runs->bounds[run + 1], leaf = runs->leaves[run];
         const lane scale = tile->scale[leaf];
-        for (int64_t j = begin; j < end; j++) work->chances[j] = mul(times(cell->boosts[j], tile->exponentials[j]), scale);
+        for (int64_t j = begin; j < end; j++)
+            work->chances[j] = mul(times(cell->boosts[j], tile->exponentials[j]), scale);
         for (int64_t j = begin; asked->any_rhos && j < end; j++)
             work->log_within[j] = sub(lane_log(at_least(TINY, work->chances[j])), work->log_masses[leaf]);
         if (!margins) continue;
@@ -84,12 +85,14 @@ static int irregular_moves(const fb_cell *cell, const fb_direction *direction, c
         const lane taste = load(direction->taste + tile->first);
         add_term(cell, direction->column, 0, tile->first, &taste, work->extra);
     }
-    /* A change in a nest's rho moves probabilities as would adding the log of the conditional probability to utility. */
+    /* A change in a nest's rho moves probabilities as would adding the log of the conditional probability to utility.
+     */
     for (int64_t run = 0; direction->rhos && run < nests->runs; run++) {
         const int64_t leaf = nests->leaves[run], parent = cell->nest_parents[leaf];
         const lane outer = times(direction->rhos[parent], sub(work->log_masses[leaf], work->log_masses[parent]));
         for (int64_t j = nests->bounds[run]; j < nests->bounds[run + 1]; j++)
-            work->extra[j] = plus_product(add(work->extra[j], outer), splat(direction->rhos[leaf]), work->log_within[j]);
+            work->extra[j] =
+                plus_product(add(work->extra[j], outer), splat(direction->rhos[leaf]), work->log_within[j]);
     }
     return 1;
 }
@@ -131,8 +134,10 @@ INLINE double sharpness_change(const fb_cell *cell, const fb_direction *directio
 static void move_margins(const fb_cell *cell, const fb_direction *direction, const tile_view *tile, tile_work *work) {
     const fb_partition *firms = &cell->by_firm;
     for (int64_t run = 0; run < firms->runs; run++) {
-        const lane mixed = work->mixed_moves[firms->leaves[run]], sharpness = splat(1 / cell->lambdas[firms->leaves[run]]);
-        work->run_moved_margins[run] = minus_product(mul(sharpness, work->run_moved_margins[run]), mixed, work->run_margins[run]);
+        const lane mixed = work->mixed_moves[firms->leaves[run]],
+                   sharpness = splat(1 / cell->lambdas[firms->leaves[run]]);
+        work->run_moved_margins[run] =
+            minus_product(mul(sharpness, work->run_moved_margins[run]), mixed, work->run_margins[run]);
         if (cell->nests > 1)
             work->run_moves[run] = minus_product(mul(sharpness, work->run_moves[run]), mixed, work->run_chances[run]);
     }
@@ -142,8 +147,10 @@ static void move_margins(const fb_cell *cell, const fb_direction *direction, con
     sum_by_segment(&cell->firm_runs_by_nest, work->run_moves, work->nest_moves);
     sum_upwards(&cell->firm_runs_by_nest, work->nest_moves);
     for (int64_t n = 0; n < cell->nests - 1; n++) {
-        const double direct = sharpness_change(cell, direction, n) - sharpness_change(cell, direction, cell->nest_parents[n]);
-        work->nest_moves[n] = divide(minus_product(splat(direct), tile->mix[n], work->nest_moves[n]), at_least(1e-150, tile->mass[n]));
+        const double direct =
+            sharpness_change(cell, direction, n) - sharpness_change(cell, direction, cell->nest_parents[n]);
+        work->nest_moves[n] =
+            divide(minus_product(splat(direct), tile->mix[n], work->nest_moves[n]), at_least(1e-150, tile->mass[n]));
     }
     work->nest_moves[cell->nests - 1] = splat(0);
     sum_by_segment(firms, work->run_margins, work->spare);
@@ -156,7 +163,8 @@ static int64_t move_slopes(const fb_cell *cell, const fb_direction *direction, c
     const lane reweighted = direction->weights ? load(direction->weights + tile->first) : splat(0);
     const lane taste = direction->taste ? mul(tile->weights, load(direction->taste + tile->first)) : splat(0);
     if (cell->slope_column >= 0) {
-        work->extra[0] = plus_product(direction->column == cell->slope_column ? taste : splat(0), reweighted, work->slopes[0]);
+        work->extra[0] =
+            plus_product(direction->column == cell->slope_column ? taste : splat(0), reweighted, work->slopes[0]);
         return 0;
     }
     for (int64_t j = 0; j < cell->products; j++) {
@@ -170,8 +178,9 @@ static int64_t move_slopes(const fb_cell *cell, const fb_direction *direction, c
 }
 
 /* Turn moves into changes of probabilities, and add them up; with margins, also the first-order conditions. */
-INLINE void tally_moves(const fb_cell *cell, const fb_direction *direction, const fb_partition *runs, const tile_view *tile,
-                        tile_work *work, const double *margins, int keep, vec *shares, vec *conditions) {
+INLINE void tally_moves(const fb_cell *cell, const fb_direction *direction, const fb_partition *runs,
+                        const tile_view *tile, tile_work *work, const double *margins, int keep, vec *shares,
+                        vec *conditions) {
     const int64_t extra_step = margins ? move_slopes(cell, direction, tile, work) : 0, step = work->slope_step;
     const lane *chances = work->chances, *slopes = work->slopes, *extra = work->extra, weights = tile->weights;
     lane *const moves = work->moves;
@@ -179,14 +188,16 @@ INLINE void tally_moves(const fb_cell *cell, const fb_direction *direction, cons
         const int64_t leaf = runs->leaves[run], segment = margins ? cell->by_firm.of_run[run] : 0;
         const double sharpened = sharpness_change(cell, direction, leaf);
         const lane sharpness = splat(1 / cell->lambdas[leaf]), mixed = work->mixed_moves[leaf];
-        const lane firm = margins ? work->margins[segment] : mixed, moved = margins ? work->moved_margins[segment] : mixed;
+        const lane firm = margins ? work->margins[segment] : mixed,
+                   moved = margins ? work->moved_margins[segment] : mixed;
         for (int64_t j = runs->bounds[run], end = runs->bounds[run + 1]; j < end; j++) {
             const lane chance = chances[j], change = minus_product(mul(sharpness, moves[j]), chance, mixed);
             if (keep) moves[j] = change;
             tally(shares + j, weights, change);
             if (!margins) continue;
             const lane margin = splat(margins[j]), sloped = mul(weights, slopes[j * step]);
-            const lane loss = minus_product(firm, sharpness, margin), moved_loss = minus_product(moved, splat(sharpened), margin);
+            const lane loss = minus_product(firm, sharpness, margin),
+                       moved_loss = minus_product(moved, splat(sharpened), margin);
             vec sum = conditions[j]; /* with the opposite sign */
             tally(&sum, plus_product(mul(sloped, change), extra[j * extra_step], chance), loss);
             tally(&sum, mul(sloped, chance), moved_loss);
@@ -199,7 +210,8 @@ INLINE void tally_moves(const fb_cell *cell, const fb_direction *direction, cons
 }
 
 /* With first choice j removed, the second is k with probability P_k / (1 - P_j). `moves` is NULL for the level. */
-static lane two_choices(const fb_cell *cell, const fb_parts *parts, int64_t part, const tile_work *work, const lane *moves) {
+static lane two_choices(const fb_cell *cell, const fb_parts *parts, int64_t part, const tile_work *work,
+                        const lane *moves) {
     const int64_t rows = cell->products + 1, second = parts->seconds[part];
     const double *firsts = parts->traits + parts->firsts[part] * rows, *seconds = parts->traits + second * rows;
     lane sum = splat(0);
@@ -218,8 +230,8 @@ static lane two_choices(const fb_cell *cell, const fb_parts *parts, int64_t part
 }
 
 /* `direction` is NULL for the levels, which come first. */
-static void tally_parts(const fb_cell *cell, const fb_parts *parts, const fb_direction *direction, const tile_view *tile,
-                        tile_work *work, vec *totals) {
+static void tally_parts(const fb_cell *cell, const fb_parts *parts, const fb_direction *direction,
+                        const tile_view *tile, tile_work *work, vec *totals) {
     const int64_t rows = cell->products + 1;
     const lane *source = direction ? work->moves : work->chances;
     lane *traits = direction ? work->moved_traits : work->traits;
@@ -235,16 +247,16 @@ static void tally_parts(const fb_cell *cell, const fb_parts *parts, const fb_dir
     }
 }
 
-static void report_agents(const fb_cell *cell, const derivative_request *asked, int64_t direction, const tile_view *tile,
-                          tile_work *work, vec *totals) {
+static void report_agents(const fb_cell *cell, const derivative_request *asked, int64_t direction,
+                          const tile_view *tile, tile_work *work, vec *totals) {
     const fb_derivatives *wanted = asked->wanted;
     const lane *source = direction < 0 ? work->chances : work->moves;
     if (wanted->parts)
         tally_parts(cell, wanted->parts, direction < 0 ? NULL : asked->directions + direction, tile, work,
                     totals + asked->parts_at + (direction + 1) * wanted->parts->count);
     for (int64_t j = 0; wanted->probabilities && j <= cell->products; j++)
-        memcpy(wanted->probabilities + ((direction + 1) * (cell->products + 1) + j) * cell->agents + tile->first, source + j,
-               agents_in_tile(cell, tile->first) * sizeof(double));
+        memcpy(wanted->probabilities + ((direction + 1) * (cell->products + 1) + j) * cell->agents + tile->first,
+               source + j, agents_in_tile(cell, tile->first) * sizeof(double));
 }
 
 static void differentiate_tile(const fb_cell *cell, const void *request, int64_t index, lane *scratch, vec *totals) {
@@ -260,12 +272,14 @@ static void differentiate_tile(const fb_cell *cell, const void *request, int64_t
     for (int64_t d = 0; d < asked->count; d++) {
         const fb_direction *direction = asked->directions + d;
         vec *shares = totals + d * cell->stride;
-        const int still = !(direction->delta || direction->prices || direction->taste || direction->weights || direction->rhos);
+        const int still =
+            !(direction->delta || direction->prices || direction->taste || direction->weights || direction->rhos);
         if (still && !by_agent) continue;
         move_utilities(cell, asked, direction, runs, &tile, &work);
         if (wanted->margins) {
             move_margins(cell, direction, &tile, &work);
-            tally_moves(cell, direction, runs, &tile, &work, wanted->margins, by_agent, shares, shares + asked->conditions_at);
+            tally_moves(cell, direction, runs, &tile, &work, wanted->margins, by_agent, shares,
+                        shares + asked->conditions_at);
         } else {
             tally_moves(cell, direction, runs, &tile, &work, NULL, by_agent, shares, NULL);
         }
@@ -278,7 +292,9 @@ static void differentiate_tile(const fb_cell *cell, const void *request, int64_t
 EACH_TILE(differentiate_tiles, differentiate_tile)
 
 static void differentiate(fb_cell *cell, int64_t count, const fb_direction *directions, const fb_derivatives *wanted) {
-    if (differentiate_in_tastes(cell, count, directions, wanted) || differentiate_conditions(cell, count, directions, wanted)) return;
+    if (differentiate_in_tastes(cell, count, directions, wanted) ||
+        differentiate_conditions(cell, count, directions, wanted))
+        return;
     const fb_mark mark = fb_set_mark(cell->worker);
     const int64_t size = count * cell->stride, part_sums = wanted->parts ? (count + 1) * wanted->parts->count : 0;
     derivative_request request = {count, directions, wanted, fb_zeros(cell->worker, cell->stride),

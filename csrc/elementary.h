@@ -5,9 +5,9 @@
 
 #ifndef HAS_OWN_EXP
 static inline vec v_exp(vec x) {
-    static const double taylor[13] = {1.0 / 479001600, 1.0 / 39916800, 1.0 / 3628800, 1.0 / 362880, 1.0 / 40320,
-                                      1.0 / 5040,      1.0 / 720,      1.0 / 120,     1.0 / 24,     1.0 / 6,
-                                      0.5,             1.0,            1.0};
+    static const double taylor[13] = {
+        1.0 / 479001600, 1.0 / 39916800, 1.0 / 3628800, 1.0 / 362880, 1.0 / 40320, 1.0 / 5040, 1.0 / 720,
+        1.0 / 120,       1.0 / 24,       1.0 / 6,       0.5,          1.0,         1.0};
     /* Adding this rounds to an integer, and leaves it in the low bits with the exponent's bias. */
     const vec magic = v_set(0x1.8p52 + 1023);
     x = v_max(v_set(-750.0), x);

@@ -3,13 +3,13 @@
 /* Utilities of ROWS products from the plain columns; returns their maximum with `top`. */
 INLINE lane plain_utilities(const fb_cell *cell, int64_t first, int64_t j, const int rows, lane top, lane *utilities) {
     lane sums[4];
-    UNROLLED for (int r = 0; r < rows; r++) sums[r] = splat(cell->reference[j + r]);
+    UNROLLED_FOR (int r = 0; r < rows; r++) sums[r] = splat(cell->reference[j + r]);
     for (int64_t k = 0; k < cell->columns - cell->special; k++) {
         const double *values = factors_of(cell, 0, k) + j;
         lane taste = taste_of(cell, k, first);
-        UNROLLED for (int r = 0; r < rows; r++) sums[r] = plus_product(sums[r], splat(values[r]), taste);
+        UNROLLED_FOR (int r = 0; r < rows; r++) sums[r] = plus_product(sums[r], splat(values[r]), taste);
     }
-    UNROLLED for (int r = 0; r < rows; r++) utilities[j + r] = sums[r];
+    UNROLLED_FOR (int r = 0; r < rows; r++) utilities[j + r] = sums[r];
     if (rows == 4) sums[0] = larger(larger(sums[0], sums[1]), larger(sums[2], sums[3]));
     return larger(top, sums[0]);
 }
@@ -19,7 +19,8 @@ static void exponentiate(const fb_cell *cell, const tile_view *tile, lane *utili
     const fb_partition *nests = &cell->by_nest;
     lane top = splat(0);
     int64_t j = 0;
-    for (; PIECES <= 2 && j + 4 <= cell->products; j += 4) top = plain_utilities(cell, tile->first, j, 4, top, utilities);
+    for (; PIECES <= 2 && j + 4 <= cell->products; j += 4)
+        top = plain_utilities(cell, tile->first, j, 4, top, utilities);
     for (; j < cell->products; j++) top = plain_utilities(cell, tile->first, j, 1, top, utilities);
     for (int64_t k = cell->columns - cell->special; k < cell->columns; k++) {
         lane taste = taste_of(cell, k, tile->first);
@@ -158,7 +159,8 @@ static void integrate_tile(const fb_cell *cell, const void *request, int64_t ind
     const lane *rows = tile.exponentials;
     for (int64_t run = 0; run < nests->runs; run++) {
         const lane weights = mul(tile.weights, tile.scale[nests->leaves[run]]);
-        for (int64_t j = nests->bounds[run], end = nests->bounds[run + 1]; j < end; j++) tally(totals + j, rows[j], weights);
+        for (int64_t j = nests->bounds[run], end = nests->bounds[run + 1]; j < end; j++)
+            tally(totals + j, rows[j], weights);
     }
 }
 
@@ -181,10 +183,11 @@ static int64_t integrate_pairs(const fb_cell *cell, int64_t index, int64_t end, 
             sums[0] = plus_product(sums[0], first[j], splat(boosts[j]));
             sums[1] = plus_product(sums[1], second[j], splat(boosts[j]));
         }
-        UNROLLED for (int t = 0; t < 2; t++) sums[t] = add(sums[t], odd[t]);
+        UNROLLED_FOR (int t = 0; t < 2; t++) sums[t] = add(sums[t], odd[t]);
         /* The sums lie within exp(+-100) of one, so one division can serve both. */
-        const lane inverse = divide(splat(1), mul(sums[0], sums[1])), scales[2] = {mul(inverse, sums[1]), mul(inverse, sums[0])};
-        UNROLLED for (int t = 0; t < 2; t++) {
+        const lane inverse = divide(splat(1), mul(sums[0], sums[1])),
+                   scales[2] = {mul(inverse, sums[1]), mul(inverse, sums[0])};
+        UNROLLED_FOR (int t = 0; t < 2; t++) {
             tiles[t].scale[0] = scales[t];
             tally(totals, tiles[t].weights, *tiles[t].outside = mul(*tiles[t].root_value, scales[t]));
             sums[t] = mul(tiles[t].weights, scales[t]);
@@ -199,16 +202,19 @@ static int64_t integrate_pairs(const fb_cell *cell, int64_t index, int64_t end, 
     return index;
 }
 
-static void integrate_tiles(const fb_cell *cell, const void *request, int64_t index, int64_t end, lane *scratch, vec *totals) {
+static void integrate_tiles(const fb_cell *cell, const void *request, int64_t index, int64_t end, lane *scratch,
+                            vec *totals) {
     const integration *asked = (const integration *)request;
-    if (asked->refresh == FB_KEPT && !asked->boosted_margins && cell->nests == 1) index = integrate_pairs(cell, index, end, totals);
+    if (asked->refresh == FB_KEPT && !asked->boosted_margins && cell->nests == 1)
+        index = integrate_pairs(cell, index, end, totals);
     for (; index < end; index++) integrate_tile(cell, request, index, scratch, totals);
 }
 
 static double integrate(fb_cell *cell, int refresh, double *shares, const double *margins, double *own, double *cross) {
     const fb_mark mark = fb_set_mark(cell->worker);
     const integration request = {refresh, margins ? boosted_copy(cell, 1, margins) : NULL};
-    const sweep_plan plan = {cell, integrate_tiles, &request, cell->products + 2 * (cell->nests + cell->by_firm.segments),
+    const sweep_plan plan = {cell, integrate_tiles, &request,
+                             cell->products + 2 * (cell->nests + cell->by_firm.segments),
                              FB_LANE + (margins ? 3 : 1) * cell->stride};
     const double *totals = sweep(&plan), outside = totals[0];
     apply_boosts(cell, totals + FB_LANE, shares);

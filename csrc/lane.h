@@ -7,17 +7,17 @@ typedef struct {
 
 #if defined(__GNUC__)
 #define INLINE static inline __attribute__((always_inline))
-#define UNROLLED _Pragma("GCC unroll 16")
+#define UNROLLED_FOR _Pragma("GCC unroll 16") for
 #else
 #define INLINE static __forceinline
-#define UNROLLED
+#define UNROLLED_FOR for
 #endif
 
 /* The portable build leaves its loops to the compiler's own vectorizer. */
 #if WIDTH == 1
 #define EACH_PIECE for (int q = 0; q < PIECES; q++)
 #else
-#define EACH_PIECE UNROLLED for (int q = 0; q < PIECES; q++)
+#define EACH_PIECE UNROLLED_FOR (int q = 0; q < PIECES; q++)
 #endif
 
 #define LANE_OF(expression)                 \
@@ -53,8 +53,8 @@ INLINE void tally(vec *total, lane a, lane b) {
 INLINE double total_of(vec a) {
     double parts[WIDTH];
     v_store(parts, a);
-    UNROLLED for (int half = WIDTH / 2; half; half /= 2) {
-        UNROLLED for (int k = 0; k < half; k++) parts[k] += parts[k + half];
+    UNROLLED_FOR (int half = WIDTH / 2; half; half /= 2) {
+        UNROLLED_FOR (int k = 0; k < half; k++) parts[k] += parts[k + half];
     }
     return parts[0];
 }

@@ -3,7 +3,8 @@
  * Agents are laid out in tiles of FB_LANE, so that a tile's numbers for all products lie together in cache.
  * With nests n on the path from product j to the root, choice probabilities move with utilities as
  *
- *     dP_j = P_j (dV_j / lambda_leaf - sum_n mix_n sum_{k in n} P_k dV_k),   mix_n = (1/lambda_n - 1/lambda_parent) / P_n
+ *     dP_j = P_j (dV_j / lambda_leaf - sum_n mix_n sum_{k in n} P_k dV_k),   mix_n = (1/lambda_n - 1/lambda_parent) /
+ * P_n
  *
  * where lambda = 1 - rho and the root has mix = 1. The plain logit is the tree with only a root.
  */
@@ -16,7 +17,8 @@
 /* The utility of what cannot be bought. It is finite so that a nest with nothing on offer yields no NaN. */
 #define FB_NEVER (-1e200)
 
-/* What an agent's taste multiplies: a characteristic, that times a number by product and agent, or log(1 - p/income). */
+/* What an agent's taste multiplies: a characteristic, that times a number by product and agent, or log(1 - p/income).
+ */
 enum { FB_PLAIN = 0, FB_DENSE = 1, FB_INCOME = 2 };
 
 /* Products cut into runs of neighbours that share a segment, and the tree of segments: nests, or nests within firms. */
@@ -80,8 +82,8 @@ typedef struct {
 /* Survey sums: over agents, of weight x factor x the expected trait of the first choice (x that of the second). */
 typedef struct {
     int64_t count, trait_count;
-    const double *traits;             /* [trait_count][products + 1], the outside good last */
-    const double *factors;            /* [count][padded agents] */
+    const double *traits;            /* [trait_count][products + 1], the outside good last */
+    const double *factors;           /* [count][padded agents] */
     const int64_t *firsts, *seconds; /* traits by part; -1 for no second choice, which needs a cell without nests */
 } fb_parts;
 
@@ -116,7 +118,8 @@ typedef struct {
     void (*cross_matrix)(const fb_cell *, int64_t nest, int sloped, int64_t count, const int64_t *rows, double *out);
     /* Without nests: the sums behind the derivatives of shares and conditions in delta and prices. With Q = P x slope,
      * K the firm's sum of margin x P, and L = w Q (margin - 2 K), they are [k][j] matrices of the sums over agents of
-     * P_k w Q_j, Q_k w Q_j, P_k L_j and Q_k L_j, each [stride][stride]; then the conditions' own price effect by product. */
+     * P_k w Q_j, Q_k w Q_j, P_k L_j and Q_k L_j, each [stride][stride]; then the conditions' own price effect by
+     * product. */
     void (*price_sums)(const fb_cell *, const double *margins, double *out);
     /* out += vectors x matrix, for `count` vectors and a matrix of [size][padded size]. */
     void (*multiply)(int64_t count, int64_t size, const double *vectors, const double *matrix, double *out);

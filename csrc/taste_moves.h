@@ -1,4 +1,5 @@
-/* The usual derivatives, of shares alone in plain tastes, weights and prices, which need no products x agents scratch. */
+/* The usual derivatives, of shares alone in plain tastes, weights and prices, which need no products x agents scratch.
+ */
 
 /* A change in utility of values[j] x taste[i], with one in the weights. A direction that moves prices too has two. */
 typedef struct {
@@ -25,7 +26,7 @@ INLINE void move_tastes(const fb_cell *cell, const taste_request *asked, const t
     mix_vectors(cell, nests, tile, count, asked->boosted + first * stride, sums);
     for (int64_t run = 0; run < nests->runs; run++) {
         const int64_t leaf = nests->leaves[run];
-        UNROLLED for (int v = 0; v < count; v++) {
+        UNROLLED_FOR (int v = 0; v < count; v++) {
             const lane taste = mul(tile->weights, agent_move(asked->moves[first + v].taste, tile));
             const lane reweighted = agent_move(asked->moves[first + v].weights, tile);
             own[v] = mul(times(1 / cell->lambdas[leaf], taste), tile->scale[leaf]);
@@ -33,7 +34,7 @@ INLINE void move_tastes(const fb_cell *cell, const taste_request *asked, const t
         }
         for (int64_t j = nests->bounds[run], end = nests->bounds[run + 1]; j < end; j++) {
             const lane row = rows[j];
-            UNROLLED for (int v = 0; v < count; v++)
+            UNROLLED_FOR (int v = 0; v < count; v++)
                 tally(totals + v * stride + j, row, plus_product(common[v], splat(values[v * stride + j]), own[v]));
         }
     }
@@ -55,16 +56,20 @@ static int differentiate_in_tastes(fb_cell *cell, int64_t count, const fb_direct
                                    const fb_derivatives *wanted) {
     if (wanted->margins || wanted->parts || wanted->probabilities) return 0;
     for (const fb_direction *d = directions; d < directions + count; d++)
-        if (d->delta || (d->prices && cell->slope_column < 0) || d->rhos || (d->taste && cell->kinds[d->column] != FB_PLAIN)) return 0;
+        if (d->delta || (d->prices && cell->slope_column < 0) || d->rhos ||
+            (d->taste && cell->kinds[d->column] != FB_PLAIN))
+            return 0;
     const fb_mark mark = fb_set_mark(cell->worker);
     const size_t row = (size_t)cell->stride * sizeof(double);
     double *values = fb_doubles(cell->worker, 2 * count * cell->stride);
-    taste_request request = {0, (taste_move *)fb_take(cell->worker, 2 * (size_t)count * sizeof(taste_move)), values, NULL};
+    taste_request request = {0, (taste_move *)fb_take(cell->worker, 2 * (size_t)count * sizeof(taste_move)), values,
+                             NULL};
     for (int64_t d = 0; d < count; d++) {
         const fb_direction *own = directions + d;
         if (own->taste || own->weights) {
             const taste_move move = {own->taste, own->weights, d};
-            memcpy(values + request.count * cell->stride, own->taste ? factors_of(cell, 0, own->column) : cell->boosts, row);
+            memcpy(values + request.count * cell->stride, own->taste ? factors_of(cell, 0, own->column) : cell->boosts,
+                   row);
             request.moves[request.count++] = move;
         }
         if (own->prices) {

@@ -164,14 +164,16 @@ static double *boosted_copy(const fb_cell *cell, int64_t count, const double *ve
 
 typedef struct {
     fb_cell *cell;
-    void (*visit)(const fb_cell *, const void *request, int64_t begin, int64_t end, lane *scratch, vec *totals); /* tiles */
+    void (*visit)(const fb_cell *, const void *request, int64_t begin, int64_t end, lane *scratch,
+                  vec *totals); /* tiles */
     const void *request;
     int64_t scratch_lanes, outputs; /* outputs: whole lanes */
 } sweep_plan;
 
-#define EACH_TILE(name, visit_tile)                                                                                      \
-    static void name(const fb_cell *cell, const void *request, int64_t begin, int64_t end, lane *scratch, vec *totals) { \
-        for (int64_t index = begin; index < end; index++) visit_tile(cell, request, index, scratch, totals);            \
+#define EACH_TILE(name, visit_tile)                                                                          \
+    static void name(const fb_cell *cell, const void *request, int64_t begin, int64_t end, lane *scratch,    \
+                     vec *totals) {                                                                          \
+        for (int64_t index = begin; index < end; index++) visit_tile(cell, request, index, scratch, totals); \
     }
 
 static void sweep_block(const sweep_plan *plan, int64_t block, int64_t blocks, lane *scratch, double *out) {

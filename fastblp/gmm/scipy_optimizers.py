@@ -28,7 +28,7 @@ _METHODS = {
     "newton-cg": _Method({"xtol": 1e-9}, bounds=False),
     "l-bfgs-b": _Method({"gtol": 1e-7, "ftol": 0.0, "maxcor": 50}),
     "tnc": _Method({"gtol": 1e-7, "ftol": 0.0, "xtol": 0.0, "maxfun": 10_000}),
-    "slsqp": _Method({"ftol": 1e-13, "maxiter": 1000}),
+    "slsqp": _Method({"ftol": 1e-11, "maxiter": 1000}),
     "trust-constr": _Method({"gtol": 1e-7, "xtol": 1e-10}),
     "nelder-mead": _Method({"xatol": 1e-8, "fatol": 1e-12, "maxfev": 20_000, "adaptive": True}, gradient=False),
     "powell": _Method({"xtol": 1e-8, "ftol": 1e-13, "maxfev": 20_000}, gradient=False),

@@ -67,7 +67,7 @@ def _checked(name: str, values: ArrayLike, dimensions: int, length: int | None =
     if not np.isfinite(array).all():
         rows_at_fault = np.unique(np.nonzero(~np.isfinite(array))[0])
         raise DataError(f"{name} has NaN or infinite values, in rows {listing(rows_at_fault)}.")
-    return np.require(array.T, requirements="CA")
+    return np.require(array.T, requirements=["C", "A"])
 
 
 def _offsets(name: str, offsets: ArrayLike | None, total: int) -> Integers:

@@ -58,12 +58,14 @@ cdef const double** table(dict fields, str name, Py_ssize_t count, Py_ssize_t le
 
 
 cdef int bind_structure(Job* job, dict fields, const double** room) except -1:
-    cdef int64_t markets = fields["markets"], rows = job.rows, cells = job.cells, columns = job.columns, terms = job.terms
+    cdef int64_t markets = fields["markets"], rows = job.rows, cells = job.cells
+    cdef int64_t columns = job.columns, terms = job.terms
     job.market_cells = integers(fields, "market_cells", markets + 1)
     job.market_slots = integers(fields, "market_slots", markets + 1)
     job.cell_rows, job.slots = integers(fields, "cell_rows", cells + 1), integers(fields, "slots", rows)
     job.groups, job.sizes = integers(fields, "groups", cells), doubles(fields, "sizes", cells)
-    job.agent_starts, job.agent_counts = integers(fields, "agent_starts", cells), integers(fields, "agent_counts", cells)
+    job.agent_starts, job.agent_counts = integers(fields, "agent_starts", cells), integers(fields, "agent_counts",
+                                                                                           cells)
     job.firms, job.firm_counts = integers(fields, "firms", rows), integers(fields, "firm_counts", markets)
     job.conduct, job.conduct_offsets = doubles(fields, "conduct", -1), integers(fields, "conduct_offsets", markets + 1)
     job.leaves, job.nest_offsets = integers(fields, "leaves", rows), integers(fields, "nest_offsets", markets + 1)
@@ -78,8 +80,10 @@ cdef int bind_structure(Job* job, dict fields, const double** room) except -1:
     job.dense_offsets, job.anchors = integers(fields, "dense_offsets", cells + 1), doubles(fields, "anchors", rows)
     job.features, job.weights = doubles(fields, "features", -1), doubles(fields, "weights", job.agents)
     job.incomes, job.term_values = doubles(fields, "incomes", job.agents), doubles(fields, "term_values", terms)
-    job.term_columns, job.term_features = integers(fields, "term_columns", terms), integers(fields, "term_features", terms)
-    job.term_groups, job.term_directions = integers(fields, "term_groups", terms), integers(fields, "term_directions", terms)
+    job.term_columns, job.term_features = integers(fields, "term_columns", terms), integers(fields, "term_features",
+                                                                                            terms)
+    job.term_groups, job.term_directions = integers(fields, "term_groups", terms), integers(fields, "term_directions",
+                                                                                            terms)
     job.cache, job.cache_offsets = output(fields, "cache", -1), integers(fields, "cache_offsets", cells)
     room += 4 * columns
     job.weight_moves = table(fields, "weight_moves", job.directions, job.agents, room)
@@ -103,7 +107,8 @@ cdef int bind_request(Job* job, dict fields) except -1:
     job.outside_traits = doubles(fields, "outside_traits", job.trait_count)
     job.part_factors = doubles(fields, "part_factors", job.parts * job.agents)
     job.part_cells = doubles(fields, "part_cells", job.parts * cells)
-    job.part_firsts, job.part_seconds = integers(fields, "part_firsts", job.parts), integers(fields, "part_seconds", job.parts)
+    job.part_firsts, job.part_seconds = integers(fields, "part_firsts", job.parts), integers(fields, "part_seconds",
+                                                                                             job.parts)
     job.delta, job.prices = output(fields, "delta", rows), output(fields, "prices", rows)
     job.margins, job.shares = output(fields, "margins", rows), output(fields, "shares", rows)
     job.conditions, job.residuals = output(fields, "conditions", rows), output(fields, "residuals", markets)
@@ -114,7 +119,8 @@ cdef int bind_request(Job* job, dict fields) except -1:
     job.probability_offsets = integers(fields, "probability_offsets", cells)
     job.share_matrices = output(fields, "share_matrices", -1)
     job.condition_matrices = output(fields, "condition_matrices", -1)
-    job.matrix_offsets, job.agent_offsets = integers(fields, "matrix_offsets", cells), integers(fields, "agent_offsets", cells)
+    job.matrix_offsets, job.agent_offsets = integers(fields, "matrix_offsets", cells), integers(fields,
+                                                                                                "agent_offsets", cells)
     job.inclusive_values, job.agent_slopes = output(fields, "inclusive_values", -1), output(fields, "agent_slopes", -1)
     job.outside_chances = output(fields, "outside_chances", -1)
     job.outcomes = <int64_t*>address(fields["counters"], "counters", 3 * markets, True, True)
@@ -125,14 +131,18 @@ cdef int bind_request(Job* job, dict fields) except -1:
 def run(str task, dict fields, int isa, int threads, bint within):
     """Run a task on the markets in fields["order"], sharing out either the markets or, `within` them, the agents."""
     cdef Job job
-    cdef fb_task function = solve_market if task == "solve" else describe_market if task == "describe" else equilibrate_market
+    cdef fb_task function = (
+        solve_market if task == "solve" else describe_market if task == "describe" else equilibrate_market
+    )
     cdef int64_t count = len(fields["order"])
     cdef int outcome
     memset(&job, 0, sizeof(Job))
     job.primitives, job.order = fb_available(isa), integers(fields, "order", count)
     job.rows, job.cells, job.agents = len(fields["slots"]), len(fields["groups"]), len(fields["weights"])
-    job.columns, job.terms, job.directions = len(fields["kinds"]), len(fields["term_values"]), fields.get("directions", 0)
-    cdef const double** room = <const double**>PyMem_Malloc((4 * job.columns + 3 * job.directions + 1) * sizeof(double*))
+    job.columns, job.terms, job.directions = len(fields["kinds"]), len(fields["term_values"]), fields.get("directions",
+                                                                                                          0)
+    cdef size_t pointers = 4 * job.columns + 3 * job.directions + 1
+    cdef const double** room = <const double**>PyMem_Malloc(pointers * sizeof(double*))
     if room == NULL:
         raise MemoryError
     try:

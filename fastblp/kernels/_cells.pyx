@@ -53,7 +53,8 @@ cdef double* read_agents(const Cell* cell, const double* values) noexcept nogil:
     return <double*>memcpy(out, values + cell.first_agent, cell.core.agents * sizeof(double))
 
 
-cdef void load_cell(Cell* cell, fb_worker* worker, const Job* job, int64_t market, int64_t index, bint keep) noexcept nogil:
+cdef void load_cell(Cell* cell, fb_worker* worker, const Job* job, int64_t market, int64_t index,
+                    bint keep) noexcept nogil:
     cdef fb_cell* core = &cell.core
     cdef int64_t i, state
     cdef double* memory
@@ -82,7 +83,8 @@ cdef void load_cell(Cell* cell, fb_worker* worker, const Job* job, int64_t marke
     load_tastes(cell)
     cell.steepest = INFINITY
     if core.slope_column >= 0:
-        cell.steepest = job.primitives.largest(core.tiles * FB_LANE, core.tastes + core.slope_column * core.tiles * FB_LANE)
+        cell.steepest = job.primitives.largest(core.tiles * FB_LANE,
+                                               core.tastes + core.slope_column * core.tiles * FB_LANE)
     load_nests(cell, market)
     if job.firms != NULL:
         load_firms(cell, market)
@@ -175,6 +177,10 @@ cdef double* transform(const Cell* cell, int64_t kind, double* taste) noexcept n
     return gain
 
 
+cdef inline bint changes(const int64_t* codes, int64_t j) noexcept nogil:
+    return codes != NULL and codes[j] != codes[j - 1]
+
+
 cdef void cut_runs(const Cell* cell, const int64_t* firms, fb_partition* partition) noexcept nogil:
     """Cut the products wherever the nest or, if given, the firm changes. The segments are the nests."""
     cdef const fb_cell* core = &cell.core
@@ -184,7 +190,7 @@ cdef void cut_runs(const Cell* cell, const int64_t* firms, fb_partition* partiti
     cdef int64_t* nests = leaves + most
     cdef int64_t j, runs = 0
     for j in range(most):
-        if j == 0 or (cell.leaves != NULL and cell.leaves[j] != cell.leaves[j - 1]) or (firms != NULL and firms[j] != firms[j - 1]):
+        if j == 0 or changes(cell.leaves, j) or changes(firms, j):
             bounds[runs] = j
             leaves[runs] = cell.leaves[j] if cell.leaves != NULL else 0
             runs += 1

@@ -90,7 +90,8 @@ cdef void aim(Moves* moves, int64_t c, const double* delta, const double* prices
         moves.directions[c * moves.count + d].prices = prices + at if prices != NULL else NULL
 
 
-cdef void add_size_moves(const Moves* moves, const System* system, const Cell* cell, const double* levels, double* rows) noexcept nogil:
+cdef void add_size_moves(const Moves* moves, const System* system, const Cell* cell, const double* levels,
+                         double* rows) noexcept nogil:
     """Where cells are summed by their sizes, a change in a size changes the sum by that cell's level."""
     cdef int64_t d, j
     for d in range(moves.count if system.joined else 0):
@@ -127,7 +128,8 @@ cdef bint move_delta(Moves* moves, const double* prices) noexcept nogil:
         wanted.shares = fb_doubles(market.worker, moves.count * system.stride)
         for c in range(first, first + system.count):
             aim(moves, c, NULL, prices)
-            market.primitives.differentiate(&market.cells[c].core, moves.count, moves.directions + c * moves.count, &wanted)
+            market.primitives.differentiate(&market.cells[c].core, moves.count, moves.directions + c * moves.count,
+                                            &wanted)
             add_size_moves(moves, system, &market.cells[c], market.cells[c].shares, wanted.shares)
             gather(system, &market.cells[c], moves.count, wanted.shares, -1, sides)
         if not solve_moves(moves, system, sides, wanted.shares, moves.delta):
@@ -204,7 +206,8 @@ cdef bint move_margins(Moves* moves, const double* prices, bint report) noexcept
     cdef double* rows
     for first in range(1 if joined else market.count):
         system = moves.margin_systems[first]
-        sides, rows = fb_zeros(market.worker, moves.count * system.stride), fb_doubles(market.worker, moves.count * system.stride)
+        sides, rows = fb_zeros(market.worker, moves.count * system.stride), fb_doubles(market.worker,
+                                                                                       moves.count * system.stride)
         for c in range(first, first + system.count):
             cell = &market.cells[c]
             move_cell(moves, c, prices, rows, report)
@@ -238,7 +241,8 @@ cdef void subtract_sales_moves(const Moves* moves, int64_t d, double* prices) no
         growth = market.job.size_moves[d][cell.index] / cell.size if market.job.size_moves[d] != NULL else 0
         for j in range(cell.core.products):
             terms[cell.offset + j] = spreads[cell.offset + j] * (
-                growth + moves.cell_shares[moves.count * cell.offset + d * cell.core.stride + j] / max(cell.shares[j], 1e-300)
+                growth + moves.cell_shares[moves.count * cell.offset + d * cell.core.stride + j] / max(cell.shares[j],
+                                                                                                       1e-300)
             )
     memcpy(spreads, terms, market.size * sizeof(double))
     relative_to_rule(market, moves.weights, spreads)
@@ -262,7 +266,8 @@ cdef bint worth_forming(const Market* market) noexcept nogil:
     cdef const fb_cell* core = &market.cells.core
     if market.job.pooled or market.job.constant_slopes or core.nests > 1:
         return False
-    return market.slots * (0.15 * core.tiles * FB_LANE + 0.25 * market.slots) < 12 * market.job.directions * core.tiles * FB_LANE
+    cdef double agents = core.tiles * FB_LANE
+    return market.slots * (0.15 * agents + 0.25 * market.slots) < 12 * market.job.directions * agents
 
 
 cdef bint form_response(Moves* moves, int64_t c, Response* response) noexcept nogil:
@@ -301,7 +306,8 @@ cdef void respond(const Moves* moves, const double* prices, bint in_delta) noexc
         cell, response = &market.cells[c], &moves.responses[c]
         for d in range(moves.count):
             at = d * market.size + cell.offset
-            memcpy(out + at, (response.delta if in_delta else response.margins) + d * cell.core.stride, cell.core.stride * 8)
+            memcpy(out + at, (response.delta if in_delta else response.margins) + d * cell.core.stride,
+                   cell.core.stride * 8)
             if prices != NULL:
                 market.primitives.multiply(1, cell.core.products, prices + at,
                                            response.delta_by_price if in_delta else response.margins_by_price, out + at)
@@ -380,7 +386,8 @@ cdef bint differentiate_market(Market* market) noexcept nogil:
     cdef bint loops = job.pricing == PRICE_LOOP and count > 0, priced = job.margin_moves != NULL and count > 0
     cdef bint reports = job.parts > 0 or job.probabilities != NULL or job.share_moves != NULL
     cdef int64_t sides = count + market.slots if loops and worth_forming(market) else count * (8 if loops else 1)
-    cdef double tolerance = job.derivative_tolerance * (0.1 if loops else 10)  # solves end with a step beyond the one measured
+    # A solve ends one step beyond the one that it measures, but the loop must not see its error.
+    cdef double tolerance = job.derivative_tolerance * (0.1 if loops else 10)
     cdef double* prices = fb_zeros(market.worker, size) if loops else NULL
     cdef Cell* cell
     cdef Moves moves
@@ -397,7 +404,8 @@ cdef bint differentiate_market(Market* market) noexcept nogil:
             moves.share_systems[c] = build_system(market, &market.cells[c], job.pooled, False, sides, 0)
             moves.share_systems[c].tolerance = tolerance
         if priced and (c == 0 or job.pricing != UNIFORM):
-            moves.margin_systems[c] = build_system(market, &market.cells[c], False, True, sides, 0) if loops else <System*>market.margin_systems[c]
+            moves.margin_systems[c] = build_system(market, &market.cells[c], False, True, sides,
+                                                   0) if loops else <System*>market.margin_systems[c]
             moves.margin_systems[c].tolerance = tolerance
     for d in range(count if priced else 0):
         read_rows(market, job.offset_moves[d], moves.offsets + d * market.size)

@@ -74,7 +74,7 @@ cdef bint solve_sellers(Sellers* sellers) noexcept nogil:
             for j in range(cell.core.products):
                 row = cell.first_row + j
                 if not market.job.frozen[row]:
-                    point[unknown_of(sellers, cell, j)] = market.job.observed[row] if attempt < 2 else market.job.costs[row]
+                    point[unknown_of(sellers, cell, j)] = (market.job.observed if attempt < 2 else market.job.costs)[row]
         if attempt == 0 and market.job.solver == NESTED:
             continue
         if find_fixed_point(market, zeta_step, sellers, sellers.stride, point,

@@ -12,4 +12,5 @@ cdef struct Effort:
     int64_t patience  # steps without progress
 
 
-cdef bint find_fixed_point(Market* market, Step step, void* context, int64_t size, double* point, Effort effort) noexcept nogil
+cdef bint find_fixed_point(Market* market, Step step, void* context, int64_t size, double* point,
+                           Effort effort) noexcept nogil

@@ -11,7 +11,8 @@ cdef double TOLERATED_GROWTH = 4.0
 cdef double ROUNDING_FLOOR = 32.0
 
 
-cdef bint find_fixed_point(Market* market, Step step, void* context, int64_t size, double* point, Effort effort) noexcept nogil:
+cdef bint find_fixed_point(Market* market, Step step, void* context, int64_t size, double* point,
+                           Effort effort) noexcept nogil:
     """On success the last step was evaluated at `point`. On failure `point` is the last usable one."""
     cdef fb_mark mark = fb_set_mark(market.worker)
     cdef double* change = fb_zeros(market.worker, size)

@@ -37,7 +37,8 @@ cdef void start_cold(Pool* pool) noexcept nogil:
     """The nested logit's delta, less the utility of the average agent's tastes."""
     cdef fb_mark mark = fb_set_mark(pool.market.worker)
     cdef int64_t c, i, j, k, nests = pool.cells.core.nests
-    cdef double* by_nest = <double*>memcpy(fb_doubles(pool.market.worker, nests), pool.log_targets + pool.stride, nests * 8)
+    cdef double* by_nest = <double*>memcpy(fb_doubles(pool.market.worker, nests), pool.log_targets + pool.stride,
+                                           nests * 8)
     cdef const fb_cell* core
     cdef double taste
     memcpy(pool.delta, pool.log_targets, pool.cells.core.products * sizeof(double))

@@ -80,7 +80,10 @@ cdef void write_matrices(Market* market, Cell* cell) noexcept nogil:
     if job.share_matrices != NULL:
         write_share_matrix(cell, job.share_matrices + at)
     if job.condition_matrices != NULL:
-        rows = nested_conditions_by_price(market, cell) if cell.core.nests > 1 else price_matrices(market, cell).conditions_by_price
+        if cell.core.nests > 1:
+            rows = nested_conditions_by_price(market, cell)
+        else:
+            rows = price_matrices(market, cell).conditions_by_price
         for j in range(products):
             for k in range(products):
                 job.condition_matrices[at + j * products + k] = rows[k * cell.core.stride + j]

@@ -90,15 +90,19 @@ cdef extern from "primitives.h" nogil:
 
     ctypedef struct fb_primitives:
         const char* name
-        double (*integrate)(fb_cell*, int refresh, double* shares, const double* margins, double* own, double* cross) noexcept nogil
+        double (*integrate)(fb_cell*, int refresh, double* shares, const double* margins, double* own,
+                            double* cross) noexcept nogil
         void (*inclusive_values)(const fb_cell*, double* values, double* outside, double* slopes) noexcept nogil
         void (*cross_product)(fb_cell*, int by_firm, int64_t count, const double* vectors, double* out) noexcept nogil
-        void (*cross_matrix)(const fb_cell*, int64_t nest, int sloped, int64_t count, const int64_t* rows, double* out) noexcept nogil
+        void (*cross_matrix)(const fb_cell*, int64_t nest, int sloped, int64_t count, const int64_t* rows,
+                             double* out) noexcept nogil
         void (*price_sums)(const fb_cell*, const double* margins, double* out) noexcept nogil
-        void (*multiply)(int64_t count, int64_t size, const double* vectors, const double* matrix, double* out) noexcept nogil
+        void (*multiply)(int64_t count, int64_t size, const double* vectors, const double* matrix,
+                         double* out) noexcept nogil
         void (*differentiate)(fb_cell*, int64_t count, const fb_direction*, const fb_derivatives*) noexcept nogil
         int (*factor)(fb_worker*, int64_t size, double* matrix, double* lower, int64_t* pivots) noexcept nogil
-        void (*substitute)(int64_t size, const double* upper, const double* lower, const int64_t* pivots, double* sides) noexcept nogil
+        void (*substitute)(int64_t size, const double* upper, const double* lower, const int64_t* pivots,
+                           double* sides) noexcept nogil
         void (*extrapolate)(fb_history*, double* point, const double* step) noexcept nogil
         void (*exps)(int64_t count, const double* values, double* out) noexcept nogil
         void (*logs)(int64_t count, const double* values, double* out) noexcept nogil

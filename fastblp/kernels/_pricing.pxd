@@ -21,4 +21,5 @@ cdef inline double condition(const Cell* cell, const double* margins, int64_t j)
 
 cdef inline double price_scale(const Market* market) noexcept nogil:
     """The unit of price tolerances: the largest margin, unless rounding in the prices is coarser."""
-    return max(market.primitives.largest(market.size, market.margins), market.primitives.largest(market.size, market.prices) / 64)
+    return max(market.primitives.largest(market.size, market.margins),
+               market.primitives.largest(market.size, market.prices) / 64)

@@ -214,7 +214,7 @@ class Structure:
 
     @cached_property
     def fields(self) -> dict[str, Any]:
-        parts = [self.cells, self.agents, self.terms, self.firms, self.nests]
+        parts: list[Any] = [self.cells, self.agents, self.terms, self.firms, self.nests]
         fields = {name: getattr(part, name) for part in parts if part for name in part.__dataclass_fields__}
         for name in ("values", "slopes", "curvatures", "dense"):
             fields[name] = [getattr(column, name) for column in self.columns]

@@ -25,10 +25,13 @@ cdef struct System:
     Block* blocks  # NULL while it is solved by iteration
 
 
-cdef System* build_system(Market* market, Cell* cells, bint joined, bint by_firm, int64_t sides, double damping) noexcept nogil
+cdef System* build_system(Market* market, Cell* cells, bint joined, bint by_firm, int64_t sides,
+                          double damping) noexcept nogil
 cdef bint solve_system(System* system, int64_t count, double* sides) noexcept nogil
-cdef void gather(const System* system, const Cell* cell, int64_t count, const double* rows, double sign, double* sums) noexcept nogil
-cdef void scatter(const System* system, const Cell* cell, int64_t count, const double* unknowns, double* rows) noexcept nogil
+cdef void gather(const System* system, const Cell* cell, int64_t count, const double* rows, double sign,
+                 double* sums) noexcept nogil
+cdef void scatter(const System* system, const Cell* cell, int64_t count, const double* unknowns,
+                  double* rows) noexcept nogil
 cdef void add_cross_matrix(const Cell* cell, bint sloped, int64_t count, const int64_t* rows, const int64_t* places,
                            double weight, const double* conduct, double* matrix, int64_t stride) noexcept nogil
 cdef void spread_over_nests(const Cell* cell, double* by_nest, double outside, double* by_product) noexcept nogil

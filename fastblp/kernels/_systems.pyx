@@ -21,7 +21,8 @@ cdef inline double weight_of(const System* system, const Cell* cell) noexcept no
     return cell.size if system.joined else 1
 
 
-cdef void gather(const System* system, const Cell* cell, int64_t count, const double* rows, double sign, double* sums) noexcept nogil:
+cdef void gather(const System* system, const Cell* cell, int64_t count, const double* rows, double sign,
+                 double* sums) noexcept nogil:
     """Add `count` vectors on a cell's products to vectors on the system's unknowns."""
     cdef int64_t j, v
     cdef double weight = sign * weight_of(system, cell)
@@ -34,7 +35,8 @@ cdef void gather(const System* system, const Cell* cell, int64_t count, const do
                 sums[v * system.stride + j] += weight * rows[v * cell.core.stride + j]
 
 
-cdef void scatter(const System* system, const Cell* cell, int64_t count, const double* unknowns, double* rows) noexcept nogil:
+cdef void scatter(const System* system, const Cell* cell, int64_t count, const double* unknowns,
+                  double* rows) noexcept nogil:
     cdef int64_t j, v
     if not system.joined:
         memcpy(rows, unknowns, count * system.stride * sizeof(double))
@@ -73,7 +75,8 @@ cdef void spread_over_nests(const Cell* cell, double* by_nest, double outside, d
             by_product[j] = own * by_product[j] + common
 
 
-cdef System* build_system(Market* market, Cell* cells, bint joined, bint by_firm, int64_t sides, double damping) noexcept nogil:
+cdef System* build_system(Market* market, Cell* cells, bint joined, bint by_firm, int64_t sides,
+                          double damping) noexcept nogil:
     """The system at the last point integrated (with margins, if by firm). `sides` is how many solves it must serve."""
     cdef System* system = <System*>memset(fb_take(market.worker, sizeof(System)), 0, sizeof(System))
     cdef int64_t b, c, j, size, largest = 0
@@ -97,9 +100,8 @@ cdef System* build_system(Market* market, Cell* cells, bint joined, bint by_firm
         size = blocks[b].size
         largest = max(largest, size)
         factoring += size * (agents * (PACKING + FORMING * size) + size * (3 + FACTORING * (size + 3 * sides)))
-    if largest <= ALWAYS_FACTORED or (
-        largest < NEVER_FACTORED and factoring < (ITERATING + ITERATING_A_SIDE * sides) * (1 + by_firm) * system.size * (agents + 40)
-    ):
+    cdef double iterating = (ITERATING + ITERATING_A_SIDE * sides) * (1 + by_firm) * system.size * (agents + 40)
+    if largest <= ALWAYS_FACTORED or (largest < NEVER_FACTORED and factoring < iterating):
         factor_blocks(system, blocks)
     return system
 
@@ -142,6 +144,7 @@ cdef void add_cross_matrix(const Cell* cell, bint sloped, int64_t count, const i
     cdef bint in_order
     cdef double* target
     cdef const double* source
+    cdef const double* regard
     for nest in range(core.nests):
         size, in_order = 0, True
         for r in range(count):
@@ -156,8 +159,9 @@ cdef void add_cross_matrix(const Cell* cell, bint sloped, int64_t count, const i
         for r in range(size):
             target, source = matrix + spots[r] * stride, part + r * fb_padded(size)
             if conduct != NULL:
+                regard = conduct + firms[members[r]] * core.by_firm.firm_count
                 for k in range(size):
-                    target[spots[k]] += weight * source[k] * conduct[firms[members[r]] * core.by_firm.firm_count + firms[members[k]]]
+                    target[spots[k]] += weight * source[k] * regard[firms[members[k]]]
             elif in_order:
                 for k in range(size):
                     target[k] += weight * source[k]
@@ -204,7 +208,8 @@ cdef void factor_blocks(System* system, Block* blocks) noexcept nogil:
             for k in range(block.size):
                 row[k] *= scaling
             row[j] += 1
-        system.singular |= not system.market.primitives.factor(worker, block.size, block.upper, block.lower, block.pivots)
+        system.singular |= not system.market.primitives.factor(worker, block.size, block.upper, block.lower,
+                                                               block.pivots)
 
 
 cdef void substitute(const System* system, int64_t count, double* sides) noexcept nogil:
@@ -212,6 +217,7 @@ cdef void substitute(const System* system, int64_t count, double* sides) noexcep
     cdef double* lanes = fb_doubles(system.market.worker, system.size * FB_LANE)
     cdef int64_t b, j, v, unknown, width, first = 0
     cdef const Block* block
+    cdef double scaling
     while first < count:
         width = min(<int64_t>FB_LANE, count - first)
         for b in range(system.block_count):
@@ -219,8 +225,9 @@ cdef void substitute(const System* system, int64_t count, double* sides) noexcep
             memset(lanes, 0, block.size * FB_LANE * sizeof(double))
             for j in range(block.size):
                 unknown = block.unknowns[j]
+                scaling = system.inverse_diagonal[unknown]
                 for v in range(width):
-                    lanes[j * FB_LANE + v] = sides[(first + v) * system.stride + unknown] * system.inverse_diagonal[unknown]
+                    lanes[j * FB_LANE + v] = sides[(first + v) * system.stride + unknown] * scaling
             system.market.primitives.substitute(block.size, block.upper, block.lower, block.pivots, lanes)
             for j in range(block.size):
                 for v in range(width):
@@ -277,7 +284,8 @@ cdef double linear_step(void* context, const double* point, double* step) noexce
         precondition(iteration, step + v * system.stride)
     memcpy(iteration.last_step, step, size * sizeof(double))
     fb_release(market.worker, mark)
-    return market.primitives.largest(size, step) / (system.tolerance * max(1.0, market.primitives.largest(size, point) / 16))
+    return market.primitives.largest(size,
+                                     step) / (system.tolerance * max(1.0, market.primitives.largest(size, point) / 16))
 
 
 cdef bint iterate(const System* system, int64_t count, double* sides) noexcept nogil:

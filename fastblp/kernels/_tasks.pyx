@@ -53,8 +53,8 @@ cdef void solve_market(fb_worker* worker, void* context, int64_t position) noexc
         read_rows(market, job.prices, market.prices)
         read_rows(market, job.margins, market.margins)
     outcome = solve_prices(market, pools) if job.pricing == PRICE_LOOP else solve_at_known_prices(market, pools)
-    if outcome == SOLVED and (job.directions or job.parts or job.probabilities != NULL) and not differentiate_market(market):
-        outcome = DERIVATIVES_FAILED
+    if outcome == SOLVED and (job.directions or job.parts or job.probabilities != NULL):
+        outcome = SOLVED if differentiate_market(market) else DERIVATIVES_FAILED
     for c in range(1, market.count if job.pooled else 0):
         memcpy(market.delta + market.cells[c].offset, market.delta, pools.stride * sizeof(double))
     write_rows(market, market.delta, job.delta)
@@ -68,7 +68,8 @@ cdef void write_agents(const Market* market, const Cell* cell) noexcept nogil:
     cdef int64_t padded = cell.core.tiles * FB_LANE, at = job.agent_offsets[cell.index]
     cdef size_t size = cell.core.agents * sizeof(double)
     cdef double* values = fb_zeros(market.worker, 3 * padded)
-    market.primitives.inclusive_values(&cell.core, values, values + padded, values + 2 * padded if cell.core.priced else NULL)
+    market.primitives.inclusive_values(&cell.core, values, values + padded,
+                                       values + 2 * padded if cell.core.priced else NULL)
     memcpy(job.inclusive_values + at, values, size)
     memcpy(job.outside_chances + at, values + padded, size)
     memcpy(job.agent_slopes + at, values + 2 * padded, size)

@@ -170,9 +170,11 @@ class Solver:
         specification = self.specification
         products, differences = specification.products, specification.differences
         assert solution.margins is not None and solution.margin_moves is not None
-        costs = (specification.task.observed if solution.prices is None else solution.prices) - solution.margins
+        prices = specification.task.observed if solution.prices is None else solution.prices
+        assert prices is not None
+        costs = prices - solution.margins
         moves = -solution.margin_moves if solution.price_moves is None else solution.price_moves - solution.margin_moves
-        if differences is not None:
+        if differences is not None and coefficients.offsets is not None:
             costs = costs - coefficients.offsets
             moves[self._direction_of[differences.positions]] -= differences.matrix
         if products.groups is None:
