@@ -13,7 +13,7 @@ from fastblp.economy.state import State
 
 #: The second-order check takes products² × agents steps, and solving takes products × agents. So each new equilibrium
 #: is checked up to the first of these numbers of prices. On request it goes up to the second, which needs about 1 GB.
-ROUTINE_PRICES = 150
+ROUTINE_PRICES = 1000
 MOST_PRICES = 3000
 _FIRST_ORDER_TOLERANCE = 1e-7
 
