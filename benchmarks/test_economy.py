@@ -1,4 +1,4 @@
-"""A merger in all 94 cereal markets, and all elasticity matrices, here and in PyBLP on one thread.
+"""A merger in all 94 cereal markets, and all elasticity matrices, here and in PyBLP.
 
 Each round starts from an economy that knows its costs, as PyBLP is given them, and that has kept no matrix.
 """
@@ -8,6 +8,7 @@ import pytest
 from tests.economy import markets
 
 pytestmark = pytest.mark.filterwarnings("ignore::fastblp.EconomyWarning", "ignore:::pyblp")
+MERGER, MATRICES, FRAMES = "a merger in 94 markets", "94 elasticity matrices", "the same, each as a DataFrame"
 
 
 def fresh():
@@ -21,31 +22,30 @@ def peer():
     return markets.cereal_peer()
 
 
-@pytest.mark.benchmark(group="merger")
-def test_merger(benchmark):
+def test_merger(measure):
     """With the shares, and the checks of second-order conditions, costs and price coefficients."""
-    after = benchmark.pedantic(lambda economy: economy.merger([1, 2]), setup=fresh, rounds=50)
+    after = measure(MERGER, "fastblp", lambda economy: economy.merger([1, 2]), setup=fresh, rounds=50)
     assert after.conditions()["optimal"].all()
 
 
-@pytest.mark.benchmark(group="merger")
-def test_merger_pyblp(benchmark, peer):
+def test_merger_pyblp(measure, peer):
     firms, costs = markets.cereal().products["firm_ids"].replace(2, 1).to_numpy(), peer.compute_costs()
-    shares = benchmark.pedantic(lambda: peer.compute_shares(peer.compute_prices(firm_ids=firms, costs=costs)), rounds=5)
+
+    def merge():
+        return peer.compute_shares(peer.compute_prices(firm_ids=firms, costs=costs))
+
+    shares = measure(MERGER, "PyBLP", merge, rounds=3, target=50)
     assert shares.ravel() == pytest.approx(markets.cereal().merger([1, 2]).products["shares"].to_numpy(), rel=1e-7)
 
 
-@pytest.mark.benchmark(group="elasticities")
-def test_elasticities(benchmark):
-    assert len(benchmark.pedantic(lambda economy: economy.elasticities(), setup=fresh, rounds=50)) == 94
+def test_elasticities(measure):
+    """The numbers of all markets. A matrix gets its labels when it is looked up; PyBLP's have none."""
+    assert len(measure(MATRICES, "fastblp", lambda economy: economy.elasticities(), setup=fresh, rounds=50)) == 94
 
 
-@pytest.mark.benchmark(group="elasticities")
-def test_elasticities_pyblp(benchmark, peer):
-    assert benchmark.pedantic(peer.compute_elasticities, rounds=5).shape == (94 * 24, 24)
+def test_elasticities_each_as_a_dataframe(measure):
+    assert len(measure(FRAMES, "fastblp", lambda economy: dict(economy.elasticities()), setup=fresh, rounds=50)) == 94
 
 
-@pytest.mark.benchmark(group="elasticities")
-def test_elasticities_each_as_a_dataframe(benchmark):
-    """PyBLP's matrices have no labels. Making 94 DataFrames takes longer than computing their numbers."""
-    assert len(benchmark.pedantic(lambda economy: dict(economy.elasticities()), setup=fresh, rounds=50)) == 94
+def test_elasticities_pyblp(measure, peer):
+    assert measure(MATRICES, "PyBLP", peer.compute_elasticities, rounds=5, target=50).shape == (94 * 24, 24)
