@@ -19,7 +19,7 @@ def product_table(markets, products, generator):
     table["prices"] = 1 + first + second + 0.3 * xi
     table["delta"] = 1.5 - np.log(products) - 1.5 * table["prices"] + x1 + x2 + xi
     expected = 1 + first + second
-    totals = [column * column.reshape(markets, -1).mean(axis=1).repeat(products) for column in (x1, expected)]
+    totals = [np.sqrt(column) * column.reshape(markets, -1).mean(axis=1).repeat(products) for column in (x1, expected)]
     for number, column in enumerate([first, second, expected**2, x1**2, x2**2, x1 * expected, *totals]):
         table[f"demand_instruments{number}"] = column
     return table

@@ -73,7 +73,7 @@ class _Draws(Integration):
                 f"over {markets:,} markets, more than half of the memory ({limit / 1e9:,.1f} GB). Use fewer draws, or "
                 "SparseGrid, whose nodes all markets share."
             )
-        nodes = np.empty((markets, self.size, dimensions))
+        nodes = np.empty((dimensions, markets, self.size)).transpose(1, 2, 0)  # as the kernels read them: no copy
         for dimension, draws in enumerate(self._normals(dimensions, markets) if dimensions else ()):
             nodes[:, :, dimension] = draws
         return nodes, np.full((markets, self.size), 1 / self.size)
