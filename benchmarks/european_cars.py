@@ -27,6 +27,8 @@ def read(path):
     cars = cars[cars.groupby(keys)["group_ids"].transform("size") == 5].reset_index(drop=True)
     cars[TRAITS] = cars.groupby(keys)[TRAITS].transform("mean")
     cars["prices"] = cars.groupby(keys)["actual"].transform("max")
+    sums = cars.assign(revenue=cars["actual"] * cars["qu"]).groupby(keys)[["revenue", "qu"]].transform("sum")
+    cars["average"] = sums["revenue"] / sums["qu"]
     cars["shares"] = cars["qu"] / (cars["pop"] / 4)
     cars["group_sizes"] = cars["pop"] / cars.groupby(keys)["pop"].transform("sum")
     cars["trend"] = (cars["market_ids"] - 1985) / 10
@@ -60,13 +62,16 @@ def specifications(sums, within):
         "the same, supply": exogenous | supply,
         "the same, common tastes": exogenous | common,
         "the same, common tastes, cost differences": exogenous | common | taxes,
+        "average price seen: exogenous prices, effects, nests": exogenous | {"observed": "average"},
     }
 
 
 def compare(cars, arguments, verbose):
+    """Discounts are from the actual highest price, whichever price the estimator sees."""
+    seen = cars.assign(prices=cars["average"]) if arguments.get("observed") == "average" else cars
     with warnings.catch_warnings(record=True, action="always") as caught:
         try:
-            results = fb.DiscriminationBLP(cars, **arguments, n_threads=1).fit(steps=1)
+            results = fb.DiscriminationBLP(seen, **arguments, n_threads=1).fit(steps=1)
         except fb.ConvergenceError as error:
             return [""] * 5, "", "", str(error)
         discounts = results.economy.discounts("equal")
@@ -77,10 +82,9 @@ def compare(cars, arguments, verbose):
         verdict += [label or phrase] * any(phrase in str(warning.message) for warning in caught)
     if discounts.isna().any():
         return ["refused"] * 5, "", "", ", ".join(verdict)
-    found = results.economy.products
-    actual = 100 * (1 - cars["actual"] / cars["prices"])
-    error, correlation = (found["discounts"] - actual).abs().mean(), np.corrcoef(found["discounts"], actual)[0, 1]
-    return [f"{value:.1f}" for value in discounts], f"{error:.1f}", f"{correlation:.2f}", ", ".join(verdict)
+    found, actual = (100 * (1 - paid / cars["prices"]) for paid in (results.economy.products["prices"], cars["actual"]))
+    means = [f"{value:.1f}" for value in found.groupby(cars["group_ids"]).mean()]
+    return means, f"{(found - actual).abs().mean():.1f}", f"{found.corr(actual):.2f}", ", ".join(verdict)
 
 
 def main():

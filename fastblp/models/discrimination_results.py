@@ -51,6 +51,8 @@ class DiscriminationMethods(Fitted):
             raise SpecificationError("This model has a supply side already.")
         if not isinstance(supply, Supply):
             raise SpecificationError(f"supply must be an fb.Supply, such as fb.Supply('1 + x'), not {supply!r}.")
+        if supply.covariance is not None:
+            raise SpecificationError("A covariance restriction informs demand, so pass this supply= to the model.")
         model = self._model._with(supply=supply)
         with serial_blas():
             problem = BLPProblem(model._specification)

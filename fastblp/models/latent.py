@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from fastblp._errors import ConvergenceError, DataError, SpecificationError, check_option, listing
-from fastblp._names import is_number
+from fastblp._names import is_number, resolve_numbers
 from fastblp._types import Floats, Integers
 from fastblp.data.ids import match
 from fastblp.data.products import Products
@@ -135,11 +135,17 @@ class LatentGroupsBLP(Estimator):
         specification = self._specification
         sizes, positions = specification.products.cells.sizes, specification.mean_price_coefficients
         named = specification.options.observed == "group" or np.ptp(sizes) > 0
-        if options.get("start") is None and named and len(positions) > 1:
-            options["start"] = self._best_order(options.get("fixed"), options.get("bounds"))
+        start = options.get("start")
+        if named and len(positions) > 1 and options.get("optimizer") != "return":
+            # A start that says nothing of the price coefficients has not chosen their order.
+            earlier = not isinstance(start, pd.Series) and hasattr(start, "params")
+            listed = start.params if earlier else start  # type: ignore[union-attr]
+            given = resolve_numbers(listed, self.parameter_names, argument="start", skip_unknown=earlier)
+            if given.keys().isdisjoint(positions):
+                options["start"] = self._best_order(given, options.get("fixed"), options.get("bounds")) or start
         return super().fit(**options)
 
-    def _best_order(self, fixed: Any, bounds: Any) -> SimpleNamespace | None:
+    def _best_order(self, given: dict[int, float], fixed: Any, bounds: Any) -> SimpleNamespace | None:
         """Start values for groups that cannot change places. Each order by price sensitivity has its own minimum."""
         specification, count = self._specification, self._specification.products.group_count
         turns = [np.roll(np.arange(count)[::step], turn) for turn in range(count) for step in (1, -1)]
@@ -151,7 +157,9 @@ class LatentGroupsBLP(Estimator):
             weights = problem.first_weights()
             for order in dict.fromkeys(map(tuple, turns)):
                 matrix, shift = _relabelling(specification, np.array(order))
-                start = SimpleNamespace(params=pd.Series(matrix @ guess + shift, problem.names))
+                values = matrix @ guess + shift
+                values[list(given)] = list(given.values())
+                start = SimpleNamespace(params=pd.Series(values, problem.names))
                 with suppress(ConvergenceError):
                     fit = estimate(
                         problem, start=start, fixed=fixed, bounds=bounds, steps=1, weighting=weights, progress=False

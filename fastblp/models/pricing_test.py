@@ -21,6 +21,7 @@ from fastblp.models.blocks import Solved
 from fastblp.models.price_loop import structure_at
 from fastblp.models.price_moments import PriceBlock
 from fastblp.models.problem import BLPProblem, BLPTrial
+from fastblp.models.restrictions import CovarianceBlock
 from fastblp.models.two_step import influence
 
 # The kernels do not differentiate in prices that are given. Kappa moves them linearly, and with this step a central
@@ -137,7 +138,7 @@ class KappaProblem:
         specification.blocks = [
             block
             for block in specification.blocks
-            if not isinstance(block, PriceBlock) and getattr(block, "side", None) != "supply"
+            if not isinstance(block, PriceBlock | CovarianceBlock) and getattr(block, "side", None) != "supply"
         ]
         self.inner = inner = BLPProblem(specification)
         self.names: Sequence[str] = [*inner.names, "kappa"]

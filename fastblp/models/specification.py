@@ -1,7 +1,7 @@
 """A model's tables and arguments, checked and turned into arrays."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, fields, replace
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -20,13 +20,11 @@ from fastblp.kernels._machine import check_threads
 from fastblp.kernels._structure import MEAN
 from fastblp.models.blocks import Block, EquationBlock, extra_blocks
 from fastblp.models.demand_equation import DemandEquation
+from fastblp.models.fingerprint import digest
 from fastblp.models.observation import CostDifferences, read_observed
 from fastblp.models.supply import CostEquation, Supply
-from fastblp.report.storage import fingerprint
 from fastblp.tastes.demand import Demand, Formula, Utility
 from fastblp.tastes.nesting import nest_columns
-
-_ROLES = ("market_ids", "group_ids", "group_sizes", "product_ids", "firm_ids", "prices")
 
 
 @dataclass(frozen=True)
@@ -177,43 +175,4 @@ class Specification:
         return list(dict.fromkeys(self.demand.betas[priced[0]].tolist()))
 
     def fingerprint(self) -> str:
-        """A digest of the arguments that were given, and of the columns that they name.
-
-        Stored files hold it, so an argument left at its default must stay out: then a new one changes no digest.
-        """
-        demand, table = self.demand, self.table
-        arguments = {
-            item.name: getattr(part, item.name)
-            for part in (self.utility, self.options)
-            for item in fields(part)
-            if item.compare
-            and item.name not in ("agents", "grid", "micro")
-            and not _is_default(getattr(part, item.name), item.default)
-        }
-        sides = [part.variables for part in (demand, self.demand_equation, self.costs, self.differences) if part]
-        read = {*_ROLES, "shares" if "shares" in table else "quantities", *demand.nest_columns}.union(
-            *sides, *demand.absorbed
-        )
-        columns: dict[str, Any] = {name: table.frame[name] for name in read if name in table}
-        if demand.agents is not None:
-            nodes = [f"nodes{dimension}" for dimension in range(len(demand.random))]
-            listed = {"market_ids", "group_ids", "weights", *nodes, *demand.agent_variables}
-            columns |= {f"agents: {name}": demand.agents.frame[name] for name in listed if name in demand.agents}
-        targets = [target for block in self.blocks for target in getattr(block, "targets", ())]
-        return fingerprint(_given(arguments), columns, self.parameters.names, targets)
-
-
-def _is_default(value: Any, default: Any) -> bool:
-    return value is default or (isinstance(value, str | bool | tuple) and value == default)
-
-
-def _given(value: Any) -> Any:
-    """Arguments, with each dataclass among them reduced to its fields that are not at their defaults."""
-    if isinstance(value, Mapping):
-        return {key: _given(item) for key, item in value.items()}
-    if not hasattr(value, "__dataclass_fields__"):
-        return value
-    chosen = [
-        item.name for item in fields(value) if item.compare and not _is_default(getattr(value, item.name), item.default)
-    ]
-    return [type(value).__name__, {name: _given(getattr(value, name)) for name in chosen}]
+        return digest(self)

@@ -222,3 +222,11 @@ def test_the_lipschitz_coefficient_with_latent_groups():
 def test_a_path_that_stops_short_says_so():
     with pytest.warns(fb.ConvergenceWarning, match="had not converged"):
         assert len(fitted()[2].price_loop.path(limit=2)) == 3
+
+
+def test_covariance_restrictions_stay_out_of_the_second_steps():
+    model, supply = build("logit", 0.1)[1], fb.Supply(SUPPLY, covariance=0.0)
+    test = model._with(supply=supply).fit().test_discrimination()
+    assert abs(test.kappa - 1) < 3 * test.std_error_discrimination
+    with pytest.raises(fb.SpecificationError, match="covariance restriction"):
+        model.fit().fit_supply(supply)
