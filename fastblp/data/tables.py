@@ -27,6 +27,7 @@ ID_ROLES = (
     *("agent_ids", "model_ids", "segment_ids", "period_ids"),
 )
 _ROLES = NUMBER_ROLES + ID_ROLES
+AGENT_ROLE = re.compile(r"weights|agent_ids|(nodes|availability)\d*")
 
 
 class Table:
@@ -224,15 +225,19 @@ class Table:
             sources = list(source) if several else [source]
             if len(sources) != 1 and role not in ID_ROLES:
                 raise SpecificationError(f"columns maps {role!r} to {source!r}, but only ids can have several columns.")
-            if not strict and not all(part in self._names for part in sources):
-                continue
+            if not all(part in self._names for part in sources):
+                if self.name == "products" and AGENT_ROLE.fullmatch(str(role)):
+                    self.columns[role] = source  # kept for the agents table, which is read with the same mapping
+                    continue
+                if not strict:
+                    continue
             self.require(*sources)
             if len(sources) == 1:
                 self.columns[role], added[role] = sources[0], self.frame[sources[0]].array
             else:
                 ids = self.ids(sources)
                 self.columns[role], added[role] = sources, ids.labels.to_numpy()[ids.codes]
-        known = {(role,): self.ids(source) for role, source in self.columns.items() if isinstance(source, list)}
+        known = {(role,): self.ids(self.columns[role]) for role in added if isinstance(self.columns[role], list)}
         for role, values in added.items():
             self.frame[role] = values
         self._names = positions(self.frame)

@@ -11,7 +11,7 @@ from fastblp._errors import DataError, SpecificationError, check_option
 from fastblp._names import ByName
 from fastblp._types import Floats
 from fastblp.data.products import Products
-from fastblp.data.tables import Table
+from fastblp.data.tables import AGENT_ROLE, Table
 from fastblp.economy import checks, primitives, scenario
 from fastblp.economy.conduct import Conduct, check_conduct
 from fastblp.economy.economy import Economy, NewPricing
@@ -225,7 +225,8 @@ def _specification(arguments: dict[str, Any], state: State, frame: pd.DataFrame)
         if name not in defaults or arguments[name] is not defaults[name]
     }
     found["conduct"] = arguments["conduct"]
-    if columns := {role: name for role, name in (arguments["columns"] or {}).items() if role in frame}:
+    mapping = arguments["columns"] or {}
+    if columns := {role: name for role, name in mapping.items() if role in frame or AGENT_ROLE.fullmatch(role)}:
         found["columns"] = columns
     if layout.groups is None:
         return found

@@ -1,7 +1,7 @@
 """What the four BLP estimators have in common: fitting, evaluating and loading."""
 
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import fields
+from dataclasses import fields, replace
 from functools import cached_property
 from typing import Any, ClassVar, Self
 
@@ -20,14 +20,18 @@ from fastblp.gmm.objective import Point
 from fastblp.gmm.problem import CovarianceKind
 from fastblp.gmm.weights import check_matrix
 from fastblp.kernels._machine import serial_blas
+from fastblp.models.autocorrelation import Autocorrelation
 from fastblp.models.cluster.fitting import estimate_on_cluster
+from fastblp.models.fingerprint import check_moments
 from fastblp.models.optimal import Method, at_parameters
 from fastblp.models.problem import BLPProblem, BLPTrial
 from fastblp.models.results import BLPResults
 from fastblp.models.specification import Options, Specification
+from fastblp.models.supply import Supply
 from fastblp.models.verdicts import verdicts
 from fastblp.report import storage
 from fastblp.tastes.demand import Utility
+from fastblp.tastes.grid import Types
 
 
 class Evaluation:
@@ -82,13 +86,28 @@ class Evaluation:
         return f"Evaluation(objective={self.objective:.7g})"
 
 
+def _own(argument: Any) -> Any:
+    """An argument with its lists and dicts copied, so that the user's later edits do not reach the model."""
+    if type(argument) is dict:
+        return {key: _own(item) for key, item in argument.items()}
+    if type(argument) is list:
+        return [_own(item) for item in argument]
+    if isinstance(argument, Supply | Autocorrelation | Types):
+        return replace(argument, **{item.name: _own(getattr(argument, item.name)) for item in fields(argument)})
+    return argument
+
+
 class Estimator:
     #: The class's name in stored files.
     _name: ClassVar[str]
 
     def _build(self, arguments: dict[str, Any], table: Table | None = None, **more: Any) -> None:
         """Check a constructor's ``locals()``. ``table`` and ``more`` stand in for what it derives from them."""
-        self._arguments = {name: value for name, value in arguments.items() if name not in ("self", "__class__")}
+        self._arguments = {
+            name: value if name in ("products", "agents") else _own(value)
+            for name, value in arguments.items()
+            if name not in ("self", "__class__")
+        }
         with serial_blas():
             given = Table(self._arguments["products"], columns=self._arguments["columns"]) if table is None else table
             known = self._arguments | more
@@ -249,4 +268,6 @@ class Estimator:
         state = storage.read(path, estimator=self._name, fingerprint=self._specification.fingerprint)
         with serial_blas():
             problem = BLPProblem(self._specification)
-            return BLPResults(self, problem, Fit.restore(problem, state["fit"]), state["model_notes"])
+            fit = Fit.restore(problem, state["fit"])
+            check_moments(fit, problem.scales, path)
+            return BLPResults(self, problem, fit, state["model_notes"])

@@ -89,6 +89,10 @@ class Demand:
             agents, rule = drawn, None
         columns = products.table.columns
         self.agents = None if agents is None else Table(agents, name="agents", columns=columns, strict=False)
+        if self.agents is not None and drawn is None:
+            # A misspelled column of weights must not leave the agents with equal ones.
+            lost = [own for role, own in columns.items() if role not in products.table and role not in self.agents]
+            self.agents.require(*(own for own in lost if isinstance(own, str)))
         #: The columns of the products, and of the agents, that the formulas read.
         self.variables: set[str] = set()
         self.agent_variables: set[str] = set()

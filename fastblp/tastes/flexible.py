@@ -13,7 +13,7 @@ from fastblp._names import compact
 from fastblp._types import Floats, Integers
 from fastblp.tastes.grid import Grid, GridTerm
 from fastblp.tastes.integration import Halton
-from fastblp.tastes.shapes import Polynomial, Shape, whole
+from fastblp.tastes.shapes import Polynomial, Shape, check_points
 
 #: A shape for each term, and for a pair of terms the polynomial of their cross terms.
 Tastes: TypeAlias = Mapping[Any, Shape]
@@ -191,7 +191,7 @@ def grid_of_tastes(tastes: Any, correlated: bool = False, size: int | None = Non
             raise SpecificationError(
                 f"The taste for {term} needs a support=(low, high): only an estimator can find one, from its data."
             )
-    most = GRID_SIZE if size is None else whole("grid_size", size, 2)
+    most = GRID_SIZE if size is None else check_points("grid_size", size)
     places = lay_points([shape.points for shape in density.shapes], most)
     terms = [
         GridTerm(term, shape._values()[row])

@@ -10,7 +10,7 @@ from fastblp.data.ids import as_list, match
 from fastblp.data.products import Products
 from fastblp.data.tables import Table
 from fastblp.kernels._structure import offsets_of
-from fastblp.tastes.integration import Integration
+from fastblp.tastes.integration import GaussHermite, Integration
 
 _MOST_NUMBERS = 10**9
 
@@ -123,6 +123,8 @@ def _combine(listed: Population, table: Table, rule: Integration, dimensions: in
     table.check(negative, "weights", "weights are negative, so demographics cannot be drawn from them")
     firsts, blocks = np.unique(np.where(listed.counts > 0, listed.starts, 0), return_inverse=True)
     lengths = np.diff(firsts, append=len(listed.weights))
+    if isinstance(rule, GaussHermite):  # before the rule itself takes its memory
+        check_size(len(listed.weights) * rule.level**dimensions, dimensions)
     nodes, weights = rule.build(dimensions, len(firsts))
     size = weights.shape[1]
     if not rule.random:

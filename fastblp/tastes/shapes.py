@@ -13,11 +13,22 @@ from fastblp._errors import SpecificationError
 from fastblp._names import is_number
 from fastblp._types import Floats
 
+_MOST_POINTS = 10**6
+
 
 def whole(name: str, value: Any, least: int) -> int:
     if not isinstance(value, Integral) or isinstance(value, bool) or int(value) < least:
         raise SpecificationError(f"{name} must be a whole number, at least {least}, not {value!r}.")
     return int(value)
+
+
+def check_points(name: str, value: Any) -> int:
+    if (count := whole(name, value, 2)) > _MOST_POINTS:
+        raise SpecificationError(
+            f"{name} is {count:,}, above the limit of {_MOST_POINTS:,}: every agent in every market stands at each "
+            "point. Use fewer: a few hundred for one taste, or a few thousand for several, are enough."
+        )
+    return count
 
 
 def finite_numbers(name: str, given: Any, example: str) -> tuple[float, ...]:
@@ -35,7 +46,7 @@ class Shape(ABC):
     points: int = 200
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "points", whole("points", self.points, 2))
+        object.__setattr__(self, "points", check_points("points", self.points))
         if self.support is not None:
             object.__setattr__(self, "support", _interval(self.support))
         if self._size() >= self.points:
