@@ -8,7 +8,6 @@ PATH is the car data of Björnerstedt and Verboven's Stata package mergersim. Ye
 import argparse
 import warnings
 
-import numpy as np
 import pandas as pd
 
 import fastblp as fb
@@ -46,7 +45,7 @@ def specifications(sums, within):
     logit = {"linear": linear, "instruments": sums}
     effects = logit | {"linear": f"{linear} + trend", "absorb": ["product_ids", "domestic"]}
     nested = effects | {"nests": "segment", "instruments": sums + within, "shared": ["rho"]}
-    supply = {"supply": fb.Supply(" + ".join([*TRAITS, "trend"]), instruments=[], absorb="product_ids")}
+    supply = {"supply": fb.Supply(" + ".join([*TRAITS, "trend"]), instruments=sums, absorb="product_ids")}
     # As in mergersim's own example, prices and shares within nests are taken as exogenous, given the model's effect.
     exogenous = nested | {"endogenous": [], "instruments": []}
     # A cost that rises with horsepower is identified only if the taste for horsepower is common to the countries.

@@ -10,6 +10,7 @@ from fastblp.models.fitted import Fitted
 from fastblp.models.price_loop import PriceLoop, require_loop
 from fastblp.models.pricing_test import DiscriminationTest, run_test
 from fastblp.models.problem import BLPProblem
+from fastblp.models.restrictions import CovarianceBlock
 from fastblp.models.supply import Supply
 from fastblp.models.two_step import supply_after_demand
 
@@ -51,9 +52,9 @@ class DiscriminationMethods(Fitted):
             raise SpecificationError("This model has a supply side already.")
         if not isinstance(supply, Supply):
             raise SpecificationError(f"supply must be an fb.Supply, such as fb.Supply('1 + x'), not {supply!r}.")
-        if supply.covariance is not None:
-            raise SpecificationError("A covariance restriction informs demand, so pass this supply= to the model.")
         model = self._model._with(supply=supply)
+        if any(isinstance(block, CovarianceBlock) for block in model._specification.blocks):
+            raise SpecificationError("A covariance restriction informs demand, so pass this supply= to the model.")
         with serial_blas():
             problem = BLPProblem(model._specification)
             fit = supply_after_demand(self._problem, self._fit, problem)
