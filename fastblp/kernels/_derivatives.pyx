@@ -8,7 +8,7 @@ from fastblp.kernels._fixed_point cimport Effort, find_fixed_point
 from fastblp.kernels._job cimport *
 from fastblp.kernels._matrices cimport PriceMatrices, price_matrices
 from fastblp.kernels._native cimport *
-from fastblp.kernels._pricing cimport condition, delta_of, relative_to_rule, rule_weights
+from fastblp.kernels._pricing cimport condition, delta_of, price_scale, relative_to_rule, rule_weights
 from fastblp.kernels._systems cimport System, build_system, gather, scatter, solve_system
 
 
@@ -349,6 +349,26 @@ cdef double price_move_step(void* context, const double* point, double* step) no
     return market.primitives.largest(size, step) / market.job.derivative_tolerance if solved else NAN
 
 
+cdef double utility_moved(const Moves* moves, int64_t d) noexcept nogil:
+    """About how far a direction moves utilities. Where its effects on prices cancel, rounding is relative to this."""
+    cdef const fb_primitives* primitives = moves.market.primitives
+    cdef const fb_direction* direction
+    cdef const fb_cell* core
+    cdef int64_t c, agents
+    cdef double values, size = 0
+    for c in range(moves.market.count):
+        core, direction = &moves.market.cells[c].core, &moves.directions[c * moves.count + d]
+        agents = core.tiles * FB_LANE
+        if direction.taste != NULL:
+            values = primitives.largest(core.stride, core.factors + direction.column * core.stride)
+            size = max(size, values * primitives.largest(agents, direction.taste))
+        if direction.weights != NULL:
+            size = max(size, primitives.largest(agents, direction.weights) / primitives.largest(agents, core.weights))
+        if direction.rhos != NULL:
+            size = max(size, 1.0)
+    return size
+
+
 cdef bint move_prices(Moves* moves, double* prices) noexcept nogil:
     cdef Market* market = moves.market
     cdef int64_t c, d
@@ -363,7 +383,8 @@ cdef bint move_prices(Moves* moves, double* prices) noexcept nogil:
         return False
     for d in range(moves.count):
         moves.units[d] = max(market.primitives.largest(market.size, prices + d * market.size),
-                             market.primitives.largest(market.size, moves.margins + d * market.size)) or 1
+                             market.primitives.largest(market.size, moves.margins + d * market.size),
+                             0.03 * utility_moved(moves, d) * price_scale(market)) or 1
     rescale(moves, prices, True, prices)
     if not find_fixed_point(market, price_move_step, moves, moves.count * market.size, prices, Effort(8, 300, 30)):
         return False

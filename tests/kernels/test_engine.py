@@ -135,6 +135,18 @@ def test_a_market_too_large_to_factor(mode):
     check_solution_and_derivatives(LARGE, mode, directions=[0, 2, 4])
 
 
+@pytest.mark.parametrize("levels", [0, 1])
+def test_a_parameter_that_moves_no_price_still_has_derivatives(levels):
+    """A feature that all agents share only shifts delta, so the prices' derivatives are rounding error."""
+    case = Case(groups=2, levels=levels)
+    case.people.features[0] = 3.0
+    task, _ = task_for(case, "loop")
+    found = engine.solve(case.structure(task.observed), case.coefficients(), task, directions=case.directions())
+    assert not found.outcomes.any()
+    assert_allclose(found.delta_moves[0], -3 * case.x, atol=1e-9)
+    assert_allclose(found.price_moves[0], 0, atol=1e-9)
+
+
 def parts_of(case, second):
     rng, count = np.random.default_rng(1), len(case.people.weights)
     seconds = np.array([NONE, NONE, 0 if second else NONE])
