@@ -89,7 +89,7 @@ def bootstrap(samples):
         seller = fb.simulate_seller(demand_shock=0.05, seed=seed)
         table = fb.AveragePriceCorrection(seller.sales).fit(fixed=HALF).bootstrap(199, seed=seed, progress=False)
         truth = seller.bias()["quantity_bias"].to_numpy()
-        pooled = table.iloc[2:7]
+        pooled = table.conf_int().iloc[2:7]
         hits.append(((pooled["lower"] < truth) & (truth < pooled["upper"])).to_numpy())
     return pd.Series(100 * np.mean(hits, axis=0), index=["10%", "25%", "50%", "75%", "90% of the price range"])
 

@@ -10,9 +10,9 @@ import warnings
 import numpy as np
 import pandas as pd
 
+from fastblp import ProductLine
 from fastblp._errors import ConvergenceError
 from fastblp.lines.simulation import simulate_product_lines
-from fastblp.models.product_line import ProductLine
 
 METHODS = ("inversion", "steps")
 QUALITY, POWER = "power + comfort + economy", 1.7

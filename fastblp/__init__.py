@@ -12,33 +12,31 @@ from fastblp._errors import (
 )
 from fastblp._include import get_include
 from fastblp.averages.quality import QualityAdjustment
-from fastblp.averages.simulation import SimulatedSeller, simulate_seller
+from fastblp.averages.simulation import simulate_seller
 from fastblp.data.proxy import shares_from_proxy
 from fastblp.economy.designs import simulate_discrimination, simulate_latent_groups
 from fastblp.economy.economy import Economy
 from fastblp.economy.simulation import Simulation, simulate
-from fastblp.lines.simulation import LineSimulation, simulate_product_lines
-from fastblp.models.accuracy import IntegrationAccuracy
+from fastblp.lines.simulation import simulate_product_lines
 from fastblp.models.autocorrelation import Autocorrelation
-from fastblp.models.average_price import AveragePriceCorrection
-from fastblp.models.average_price_results import AveragePriceResults, RegressionResults
+from fastblp.models.average_price.model import AveragePriceCorrection
+from fastblp.models.average_price.results import AveragePriceResults
 from fastblp.models.blp import BLP
 from fastblp.models.discrimination import DiscriminationBLP
 from fastblp.models.estimator import Evaluation
 from fastblp.models.flexible import FlexibleBLP
-from fastblp.models.importance import ImportanceSample
 from fastblp.models.latent import LatentGroupsBLP
 from fastblp.models.micro import MicroMoment, Survey
 from fastblp.models.price_loop import PriceLoop
 from fastblp.models.price_moments import PriceMoment
 from fastblp.models.pricing_test import DiscriminationTest
-from fastblp.models.product_line import ProductLine
+from fastblp.models.product_line.model import ProductLine
+from fastblp.models.product_line.results import ProductLineResults
 from fastblp.models.results import BLPResults
 from fastblp.models.supply import Supply
 from fastblp.report.bootstrap import Bootstrap
-from fastblp.report.monte_carlo import MonteCarloStudy, monte_carlo
+from fastblp.report.monte_carlo import monte_carlo
 from fastblp.report.table import table
-from fastblp.report.taste_distribution import TasteDistribution
 from fastblp.tastes.grid import Types
 from fastblp.tastes.integration import MLHS, GaussHermite, Halton, Integration, MonteCarlo, Sobol, SparseGrid
 from fastblp.tastes.shapes import Polynomial, Spline, Steps
@@ -66,21 +64,16 @@ __all__ = [
     "GaussHermite",
     "Halton",
     "IdentificationWarning",
-    "ImportanceSample",
     "Integration",
-    "IntegrationAccuracy",
     "LatentGroupsBLP",
-    "LineSimulation",
     "MicroMoment",
     "MonteCarlo",
-    "MonteCarloStudy",
     "Polynomial",
     "PriceLoop",
     "PriceMoment",
     "ProductLine",
+    "ProductLineResults",
     "QualityAdjustment",
-    "RegressionResults",
-    "SimulatedSeller",
     "Simulation",
     "Sobol",
     "SparseGrid",
@@ -89,7 +82,6 @@ __all__ = [
     "Steps",
     "Supply",
     "Survey",
-    "TasteDistribution",
     "Types",
     "datasets",
     "get_include",

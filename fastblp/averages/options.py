@@ -1,10 +1,10 @@
 """Checks of the numbers that users pass as options."""
 
-from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
 
+from fastblp._checks import check_positive
 from fastblp._errors import SpecificationError
 from fastblp._names import ByName, resolve, resolve_numbers
 from fastblp._types import Floats
@@ -12,16 +12,6 @@ from fastblp._types import Floats
 # Where in the range of prices the bias is reported, as in Shiller and Zhang's tables 4 and 5.
 _POINTS = np.array([0.1, 0.25, 0.5, 0.75, 0.9])
 _BOUNDS = (0.01, 5.0)
-
-
-def check_count(name: str, value: Any, least: int) -> None:
-    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
-        raise SpecificationError(f"{name} must be a whole number of at least {least}, not {value!r}.")
-
-
-def check_number(name: str, value: Any, *, zero: bool = False) -> None:
-    if isinstance(value, bool) or not isinstance(value, Real) or not 0 <= float(value) < np.inf or not (value or zero):
-        raise SpecificationError(f"{name} must be {'zero or ' * zero}a positive number, not {value!r}.")
 
 
 def numbers(name: str, values: Any, *, positive: bool = True) -> Floats:
@@ -48,7 +38,7 @@ def curvature_options(
         raise SpecificationError(f"bounds must give curvature a pair (lower, upper), not {pair!r}.")
     low, high = (default if end is None else end for end, default in zip(pair, _BOUNDS, strict=True))
     for value in (low, high, held.get("curvature", 1.0)):
-        check_number("The curvature, like its bounds,", value)
+        check_positive("The curvature, like its bounds,", value)
         if not 1e-4 <= value <= 50:
             raise SpecificationError(f"The curvature and its bounds must lie between 0.0001 and 50, not at {value:g}.")
     if low > high:

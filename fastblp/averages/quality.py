@@ -6,9 +6,9 @@ from typing import Literal
 
 import numpy as np
 
+from fastblp._checks import check_positive
 from fastblp._errors import SpecificationError
 from fastblp._types import Floats
-from fastblp.averages.options import check_number
 from fastblp.averages.regression import Columns, Regression
 from fastblp.data.effects import parse_absorb
 from fastblp.data.tables import Table
@@ -38,7 +38,7 @@ class QualityAdjustment:
 
     def __post_init__(self) -> None:
         if self.weight != "estimate":
-            check_number("weight, unless it is 'estimate',", self.weight, zero=True)
+            check_positive("weight, unless it is 'estimate',", self.weight, zero=True)
             if self.absorb is not None:
                 raise SpecificationError("absorb is for the regression that weight='estimate' asks for.")
 

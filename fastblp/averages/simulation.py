@@ -6,12 +6,13 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from fastblp._checks import check_count, check_positive, check_seed
 from fastblp._errors import SpecificationError
 from fastblp.averages.demand import Demand, Groups, compare_within
-from fastblp.averages.options import bias_prices, check_count, check_number, numbers
+from fastblp.averages.options import bias_prices, numbers
 
 
-class SimulatedSeller:
+class SellerSimulation:
     """A simulated seller's sales, and the truth behind them. Made by `simulate_seller`.
 
     Attributes
@@ -19,31 +20,32 @@ class SimulatedSeller:
     sales : DataFrame
         A table for `AveragePriceCorrection`: ``period_ids``, ``segment_ids``, ``prices``, ``quantities``,
         ``cost_instruments0``, ... and the true marginal ``costs``.
-    curvature : float
-        The true curvature.
+    params : Series
+        The true ``curvature``.
     """
 
     def __init__(self, sales: pd.DataFrame, curvature: float, segments: Groups, buying: Groups) -> None:
-        self.sales, self.curvature = sales, curvature
+        self.sales, self.params = sales, pd.Series({"curvature": curvature})
+        self._curvature = curvature
         self._segments, self._buying = segments, buying
 
     def __repr__(self) -> str:
-        return (
-            f"<SimulatedSeller: {len(self.sales):,} rows, {self._buying.count:,} periods, curvature {self.curvature:g}>"
-        )
+        sizes = f"{len(self.sales):,} rows, {self._buying.count:,} periods"
+        return f"<SellerSimulation: {sizes}, curvature {self._curvature:g}>"
 
     def bias(self, prices: ArrayLike | None = None, within: bool = False) -> pd.DataFrame:
         """The true bias in expected sales, laid out as in `AveragePriceResults.bias` but with no standard errors."""
-        periods = compare_within(self._buying, self.curvature, self._buying.count)
+        periods = compare_within(self._buying, self._curvature, self._buying.count)
         points = bias_prices(prices, within, np.nanmin(periods.prices), np.nanmax(periods.prices))
         if within:
             index = pd.RangeIndex(self._buying.count, name="period_ids")
             return pd.DataFrame({"prices": periods.prices, **periods.columns()}, index=index)
-        pooled = Demand(self._segments, self.curvature).compare(points)
+        pooled = Demand(self._segments, self._curvature).compare(points)
         return pd.DataFrame(pooled.columns(), index=pd.Index(points, name="prices"))
 
 
 def simulate_seller(
+    seed: int | None = 0,
     *,
     periods: int = 200,
     curvature: float = 0.5,
@@ -55,12 +57,13 @@ def simulate_seller(
     demand_shock: float = 0.0,
     value_shock: float = 0.0,
     transactions: bool = False,
-    seed: int | None = 0,
-) -> SimulatedSeller:
+) -> SellerSimulation:
     """Simulate a monopolist who sets a price for each segment of buyers in each period.
 
     Parameters
     ----------
+    seed : int, optional
+        The seed of the random numbers.
     periods : int
         The number of periods.
     curvature : float
@@ -81,19 +84,18 @@ def simulate_seller(
         The standard deviation of a normal shock to all buyers' willingness to pay. It moves prices, and so biases OLS.
     transactions : bool
         Draw Poisson counts and give one row for each unit sold, not one for each period and segment.
-    seed : int, optional
-        The seed of the random numbers.
 
     Returns
     -------
-    SimulatedSeller
+    SellerSimulation
         The table in ``.sales``, and the true ``.bias()``.
     """
+    check_seed(seed)
     check_count("periods", periods, 1)
-    check_number("curvature", curvature)
-    check_number("cost", cost, zero=True)
+    check_positive("curvature", curvature)
+    check_positive("cost", cost, zero=True)
     for name, value in (("cost_shock", cost_shock), ("demand_shock", demand_shock), ("value_shock", value_shock)):
-        check_number(name, value, zero=True)
+        check_positive(name, value, zero=True)
     margins, sizes = numbers("markups", markups), numbers("quantities", quantities)
     effects = numbers("cost_effects", cost_effects, positive=False)
     if len(sizes) not in (1, len(margins)):
@@ -131,4 +133,4 @@ def simulate_seller(
         **{f"cost_instruments{index}": column[period[rows]] for index, column in enumerate(shifters.T)},
         "costs": costs[period[rows]],
     }
-    return SimulatedSeller(pd.DataFrame(table), float(curvature), segments, buying)
+    return SellerSimulation(pd.DataFrame(table), float(curvature), segments, buying)

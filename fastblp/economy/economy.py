@@ -244,7 +244,7 @@ class Economy:
         values = 1e4 * np.bincount(pairs // count, np.bincount(codes, sales) ** 2) / np.bincount(places, sales) ** 2
         return pd.Series(values, products.markets.rename("market_ids") if pooled else cell_index(products), name="hhi")
 
-    def upp(self, firms: Sequence[Hashable], *, savings: float = 0.0) -> pd.Series:
+    def upp(self, firms: Sequence[Hashable], savings: float = 0.0) -> pd.Series:
         """By row, the upward pricing pressure of a `merger`: the margins on sales diverted to partners, less savings.
 
         It is in the units of the seller's price, and zero for other firms' rows.
@@ -376,7 +376,7 @@ class Economy:
         changes = {name: value for name, value in changes.items() if value is not None}
         return self._solved(state.changed(UTILITY, **changes))
 
-    def merger(self, firms: Sequence[Hashable], *, savings: float = 0.0) -> "Economy":
+    def merger(self, firms: Sequence[Hashable], savings: float = 0.0) -> "Economy":
         """The economy after the first firm takes over the others, and their costs fall by the part ``savings``."""
         state = scenario.merged(self._with_costs(), firms, savings)
         if scenario.reads_owners(state):

@@ -5,11 +5,11 @@ import time
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from numbers import Integral
 from typing import Any, Literal
 
 import numpy as np
 
+from fastblp._checks import check_count, check_seed
 from fastblp._errors import (
     ConvergenceError,
     ConvergenceWarning,
@@ -82,11 +82,9 @@ def estimate(
     gets the values and the objective of each point that is the best so far in its step.
     """
     began = time.perf_counter()
-    for name, count in (("steps", steps), ("starts", starts)):
-        if not isinstance(count, Integral) or isinstance(count, bool) or count < 1:
-            raise SpecificationError(f"{name} must be a whole number, at least 1, not {count!r}.")
-    if seed is not None and (not isinstance(seed, Integral) or int(seed) < 0):
-        raise SpecificationError(f"seed must be a whole number, at least 0, not {seed!r}.")
+    check_count("steps", steps, 1)
+    check_count("starts", starts, 1)
+    check_seed(seed)
     check_executor(executor)
     spread, layout = make_spread(covariance, cluster), lay_out(problem, fixed, bounds)
     optimizer = check_optimizer(optimizer, bounded=bounds is not None and len(bounds) > 0)

@@ -2,12 +2,12 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from numbers import Integral
 from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 
+from fastblp._checks import check_count, check_seed
 from fastblp._errors import DataError, SpecificationError, check_option, listing
 from fastblp._names import is_number
 from fastblp._types import Floats
@@ -19,6 +19,7 @@ from fastblp.lines.menu import choices, midpoints
 
 NoiseIn = Literal["first", "quality"]
 _CELLS, _SALES_CELLS = 200, 4000
+_MOST_LINES = 100_000  # More is a seed in the wrong place, and would fill the memory.
 _COSTS = ["cost0", "cost1", "cost2"]
 _COLUMNS = ["model_ids", "firm_ids", "segment_ids", "prices", "quantities"]
 
@@ -32,6 +33,9 @@ class LineSimulation:
     versions : DataFrame
         The table for `ProductLine`, with ``true_quality``, ``true_costs`` and ``true_markups`` beside it.
     market_size : float
+        The number of potential buyers.
+    params : Series
+        The true ``beta[term]``.
     lines : DataFrame
         By model: the primitives, and the true mean ``markups``, ``profits`` and ``addon_share`` of the versions sold.
     economy : LineEconomy
@@ -40,17 +44,12 @@ class LineSimulation:
 
     versions: pd.DataFrame
     market_size: float
+    params: pd.Series
     lines: pd.DataFrame
     economy: LineEconomy
 
     def __repr__(self) -> str:
         return f"{len(self.versions)} simulated versions in a market of {self.market_size:,.0f}\n{self.lines}"
-
-
-def check_count(name: str, value: Any, least: int, most: float = np.inf) -> None:
-    if not isinstance(value, Integral) or isinstance(value, bool) or not least <= int(value) <= most:
-        limits = f"of at least {least}" if most == np.inf else f"from {least} to {most}"
-        raise SpecificationError(f"{name} must be a whole number {limits}, not {value!r}.")
 
 
 def _bell(types: Floats) -> Floats:
@@ -136,7 +135,7 @@ def simulate_product_lines(
     noise: float = 0.0,
     noise_in: NoiseIn = "first",
     concavity: float = 0.0,
-    seed: int = 0,
+    seed: int | None = 0,
 ) -> LineSimulation:
     """Solve for the equilibrium of product lines, and put versions on its schedules.
 
@@ -165,13 +164,15 @@ def simulate_product_lines(
         the characteristics, as ``normalize="slope"`` assumes.
     concavity : float
         With γ above zero, an index x of characteristics gives utility ``x ** (1 - γ) / (1 - γ)``.
-    seed : int
+    seed : int, optional
+        The seed of the random numbers.
 
     Returns
     -------
     LineSimulation
     """
     check_option("noise_in", noise_in, NoiseIn)
+    check_seed(seed)
     check_count("versions", versions, 2)
     check_count("market_size", market_size, 1)
     beta = {"power": 1.7, "comfort": 0.8, "economy": 0.5} if beta is None else beta
@@ -189,7 +190,7 @@ def simulate_product_lines(
 
     generator = np.random.default_rng(seed)
     if is_number(lines):
-        check_count("lines", lines, 1)
+        check_count("lines", lines, 1, _MOST_LINES)
         table = _random_lines(lines, types, generator)
     else:
         table = _given_lines(lines)
@@ -242,4 +243,5 @@ def simulate_product_lines(
     truth["markups"] = truth["profits"] / truth["quantities"]
     truth["addon_share"] = 1 - markups[:, 0] / truth["markups"]
     economy = LineEconomy(market, truth.index, firm_labels, market_size, outcome)
-    return LineSimulation(pd.concat([rows, pd.DataFrame(columns)], axis=1), float(market_size), truth, economy)
+    params = pd.Series({f"beta[{name}]": weight for name, weight in beta.items()}, dtype=float)
+    return LineSimulation(pd.concat([rows, pd.DataFrame(columns)], axis=1), float(market_size), params, truth, economy)

@@ -2,12 +2,12 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from numbers import Integral
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
+from fastblp._checks import check_count
 from fastblp._errors import ConvergenceError, SpecificationError
 from fastblp._types import Floats
 from fastblp.models.problem import BLPProblem, BLPTrial
@@ -49,9 +49,8 @@ def deviations(
     model: "Estimator", trial: BLPTrial, values: Floats, replications: int, seed: int, agents: Resampler | None
 ) -> tuple[Floats, float]:
     """Rows whose cross-product is the covariance that integration gives the mean moments, and the error in delta."""
-    for name, number, least in (("replications", replications, 2), ("seed", seed, 0)):
-        if not isinstance(number, Integral) or isinstance(number, bool) or number < least:
-            raise SpecificationError(f"{name} must be a whole number, at least {least}, not {number!r}.")
+    check_count("replications", replications, 2)
+    check_count("seed", seed, 0)
     moments, deltas = [], []
     for changes in _other_agents(trial, replications, seed, agents):
         try:

@@ -3,7 +3,6 @@
 from collections import Counter
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -16,7 +15,7 @@ from fastblp.economy.economy import Economy
 from fastblp.models.fitted import Fitted
 from fastblp.models.problem import BLPProblem
 from fastblp.models.specification import Specification
-from fastblp.report.bootstrap import Bootstrap
+from fastblp.report.bootstrap import Bootstrap, draw_seeds
 
 
 def _as_series(value: Any) -> pd.Series:
@@ -93,6 +92,7 @@ class BootstrapMethods(Fitted):
         executor : concurrent.futures.Executor or Dask client, optional
             Runs draws side by side, with the same results. For processes, the function must pickle.
         progress : bool, optional
+            As in ``fit``.
 
         Returns
         -------
@@ -101,11 +101,10 @@ class BootstrapMethods(Fitted):
         """
         if not callable(function):
             raise SpecificationError("bootstrap takes a function of an economy, such as lambda e: e.surplus().mean().")
-        if isinstance(draws, bool) or not isinstance(draws, Integral) or draws < 2:
-            raise SpecificationError(f"draws must be a whole number of at least 2, not {draws!r}.")
+        seeds = draw_seeds(draws, seed)
         check_executor(executor)
         self._doubt_unless_converged()
-        values = self._drawn_parameters(draws, seed)
+        values = self._drawn_parameters(seeds)
         estimate = _as_series(function(self.economy))
         task = _Draw(self._problem.specification, function, estimate)
         outcomes = run_all(task, list(values), executor=executor, progress=progress, label="Bootstrap")
@@ -126,7 +125,7 @@ class BootstrapMethods(Fitted):
         params = pd.DataFrame(values, columns=self._problem.names).rename_axis("draw")
         return Bootstrap(estimate, table, params, failures, notes)
 
-    def _drawn_parameters(self, draws: int, seed: int | None) -> Floats:
+    def _drawn_parameters(self, seeds: list[np.random.SeedSequence]) -> Floats:
         fit, problem = self._fit, self._problem
         moving = fit.free & ~fit.on_bound
         cov = self._cov[np.ix_(moving, moving)]
@@ -139,7 +138,7 @@ class BootstrapMethods(Fitted):
         scales = np.sqrt(np.maximum(np.diag(cov), np.finfo(float).tiny))
         sizes, vectors = np.linalg.eigh(cov / scales / scales[:, None])
         root = (vectors * np.sqrt(np.maximum(sizes, 0))) @ vectors.T * scales
-        values = np.tile(fit.values, (draws, 1))
-        for row, child in zip(values, np.random.SeedSequence(seed).spawn(draws), strict=True):
+        values = np.tile(fit.values, (len(seeds), 1))
+        for row, child in zip(values, seeds, strict=True):
             row[moving] += np.random.default_rng(child).standard_normal(len(root)) @ root
         return np.clip(values, np.minimum(problem.lower, fit.values), np.maximum(problem.upper, fit.values))

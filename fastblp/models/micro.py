@@ -59,8 +59,8 @@ class Survey:
     """
 
     name: str
-    _: KW_ONLY
     observations: float | None = None
+    _: KW_ONLY
     weights: Quantity | None = None
     markets: Sequence[Hashable] | None = None
     removes: str | None = None

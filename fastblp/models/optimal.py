@@ -6,11 +6,11 @@ market-product, and its errors are each group's xi and the cost shock.
 
 from collections.abc import Iterator
 from dataclasses import replace
-from numbers import Integral
 from typing import TYPE_CHECKING, Any, Literal, TypeVar
 
 import numpy as np
 
+from fastblp._checks import check_count, check_seed
 from fastblp._errors import ConvergenceError, IdentificationWarning, SpecificationError, check_option, warn
 from fastblp._types import Flags, Floats
 from fastblp.data.computed import Computed, original
@@ -54,8 +54,8 @@ def optimal_model(
 ) -> Model:
     """The model with an instrument for each of the ``free`` parameters."""
     check_option("method", method, Method)
-    if not isinstance(draws, Integral) or isinstance(draws, bool) or draws < 1:
-        raise SpecificationError(f"draws must be a whole number, at least 1, not {draws!r}.")
+    check_count("draws", draws, 1)
+    check_seed(seed)
     specification = trial.specification
     if specification.options.autocorrelation is not None:
         raise SpecificationError(

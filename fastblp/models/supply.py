@@ -47,10 +47,10 @@ class Supply:
 
     formula: Formula
     log: bool = False
-    _: KW_ONLY
     instruments: Formula | None = None
     absorb: Formula | None = None
     min_cost: float | None = None
+    _: KW_ONLY
     covariance: float | None = None
     covariance_instruments: Formula | None = None
 

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from fastblp._checks import check_count, check_seed
 from fastblp._errors import SpecificationError
 from fastblp.kernels._machine import serial_blas
 from fastblp.models.fitted import Fitted
@@ -65,6 +66,7 @@ class SurveyMethods(Fitted):
             the index, without ``product_ids``), and is missing for the outside good.
         """
         _check_survey(survey)
+        check_seed(seed)
         if survey.observations is None or survey.observations % 1:
             raise SpecificationError(f"To be simulated, the survey {survey.name!r} needs whole observations=.")
         with serial_blas():
@@ -92,8 +94,7 @@ class SurveyMethods(Fitted):
             One, named ``score[parameter]``, for each estimated parameter that changes the answers' likelihood.
         """
         _check_survey(survey)
-        if not isinstance(draws, int) or draws < 1:
-            raise SpecificationError(f"draws must be a positive whole number, not {draws!r}.")
+        check_count("draws", draws, 1)
         with serial_blas():
             scorer = Scorer(self._problem.specification, self._fit.values, self._fit.free, survey, data, draws)
             scores, means = scorer.run()

@@ -1,23 +1,44 @@
-"""The draws of a parametric bootstrap, and what they say."""
+"""The draws of a bootstrap, and what they say."""
 
 import numpy as np
 import pandas as pd
 
-from fastblp._errors import SpecificationError
-from fastblp._names import is_number
+from fastblp._checks import check_count, check_level, check_seed
+from fastblp._types import Floats
+
+
+def draw_seeds(draws: int, seed: int | None) -> list[np.random.SeedSequence]:
+    """A seed for each draw, which depends only on ``seed`` and the draw's number."""
+    check_count("draws", draws, 2)
+    check_seed(seed)
+    return np.random.SeedSequence(seed).spawn(draws)
+
+
+def percentiles(draws: Floats, level: float, index: pd.Index) -> pd.DataFrame:
+    """The ``lower`` and ``upper`` end of the central interval of each column."""
+    check_level(level)
+    return pd.DataFrame(np.quantile(draws, [(1 - level) / 2, (1 + level) / 2], axis=0).T, index, ["lower", "upper"])
+
+
+def intervals(estimate: pd.Series, draws: Floats, level: float) -> pd.DataFrame:
+    """The ``estimate``, ``std_error``, ``lower`` and ``upper`` of each column."""
+    table = percentiles(draws, level, estimate.index)
+    table.insert(0, "estimate", estimate.to_numpy())
+    table.insert(1, "std_error", pd.DataFrame(draws).std().to_numpy())
+    return table
 
 
 class Bootstrap:
-    """A function of the economy at the estimates, and at parameters drawn around them.
+    """Some figures at the estimates and in each draw, as returned by ``results.bootstrap``.
 
     Attributes
     ----------
     estimate : Series
-        The function's values at the estimates. Those of a table are labelled by row and column.
+        The figures at the estimates. Those of a table are labelled by row and column.
     draws : DataFrame
-        Its values, with a row for each draw that succeeded.
+        The figures, with a row for each draw that succeeded.
     params : DataFrame
-        The parameters of every draw.
+        The parameters of every draw. After an `AveragePriceCorrection`, only its curvature.
     failures, warnings : Series
         By draw: why it failed, and what its economy warned of.
     """
@@ -41,20 +62,14 @@ class Bootstrap:
 
     def conf_int(self, level: float = 0.95) -> pd.DataFrame:
         """The ``lower`` and ``upper`` percentiles of the draws."""
-        if not (is_number(level) and 0 < level < 1):
-            raise SpecificationError(f"level must be between 0 and 1, such as 0.95, not {level!r}.")
-        ends = np.quantile(self.draws.to_numpy(), [(1 - level) / 2, (1 + level) / 2], axis=0)
-        return pd.DataFrame(ends.T, self.estimate.index, ["lower", "upper"])
+        return percentiles(self.draws.to_numpy(), level, self.estimate.index)
 
     def tidy(self, level: float = 0.95) -> pd.DataFrame:
         """Estimates, standard errors and intervals in one table."""
-        table = self.conf_int(level)
-        table.insert(0, "estimate", self.estimate.to_numpy())
-        table.insert(1, "std_error", self.std_errors.to_numpy())
-        return table
+        return intervals(self.estimate, self.draws.to_numpy(), level)
 
     def _title(self) -> str:
-        return f"Parametric bootstrap: {len(self.params):,} draws, {len(self.failures):,} failed; 95% intervals"
+        return f"Bootstrap: {len(self.params):,} draws, {len(self.failures):,} failed; 95% intervals"
 
     def __repr__(self) -> str:
         return f"{self._title()}\n{self.tidy()}"

@@ -2,15 +2,15 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from numbers import Integral
 from statistics import NormalDist
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from fastblp._checks import check_count, check_level
 from fastblp._errors import ConvergenceError, DataError, SpecificationError, listing
-from fastblp._names import ByName, is_number
+from fastblp._names import ByName
 from fastblp._parallel import run_all
 
 _COLUMNS = ["estimate", "std_error", "truth"]
@@ -149,16 +149,15 @@ def monte_carlo(
     executor : concurrent.futures.Executor or Dask client, optional
         Runs replications side by side, with the same numbers. For processes, the functions must pickle.
     progress : bool, optional
+        Whether to show a progress bar. By default a long run shows one in a terminal or a notebook.
 
     Returns
     -------
     MonteCarloStudy
     """
-    for name, count, least in (("replications", replications, 1), ("seed", seed, 0)):
-        if not isinstance(count, Integral) or isinstance(count, bool) or count < least:
-            raise SpecificationError(f"{name} must be a whole number, at least {least}, not {count!r}.")
-    if not is_number(level) or not 0 < level < 1:
-        raise SpecificationError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
+    check_count("replications", replications, 1)
+    check_count("seed", seed, 0)
+    check_level(level)
     if not (callable(simulate) and callable(estimate)):
         raise SpecificationError("simulate and estimate must be functions: of a seed, and of what simulate returns.")
     seeds = [int(np.random.SeedSequence([seed, number]).generate_state(1)[0]) for number in range(replications)]

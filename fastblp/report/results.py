@@ -8,8 +8,9 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
+from fastblp._checks import check_level
 from fastblp._errors import SpecificationError, listing, suggestion
-from fastblp._names import ByName, is_number, resolve_numbers
+from fastblp._names import ByName, resolve_numbers
 from fastblp._types import Floats
 from fastblp.gmm.hypothesis import HypothesisTest
 from fastblp.report import storage
@@ -112,8 +113,7 @@ class Results:
 
     def conf_int(self, level: float = 0.95) -> pd.DataFrame:
         """Normal confidence intervals, in columns ``lower`` and ``upper``."""
-        if not is_number(level) or not 0 < level < 1:
-            raise SpecificationError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
+        check_level(level)
         margins = NormalDist().inv_cdf(0.5 + level / 2) * self.std_errors.to_numpy()
         return pd.DataFrame({"lower": self._values - margins, "upper": self._values + margins}, index=self._names)
 

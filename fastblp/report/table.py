@@ -5,6 +5,7 @@ import re
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, Literal
 
+from fastblp._checks import check_count
 from fastblp._errors import SpecificationError, check_option
 from fastblp._names import resolve
 from fastblp.report.results import Results
@@ -49,8 +50,7 @@ def table(
     str
     """
     check_option("format", format, TableFormat)
-    if not isinstance(digits, int) or not 1 <= digits <= 17:
-        raise SpecificationError(f"digits must be a whole number from 1 to 17, not {digits!r}.")
+    check_count("digits", digits, 1, 17)
     fits: list[Any] = [results]
     if isinstance(results, Iterable):
         fits = list(results.values() if isinstance(results, Mapping) else results)

@@ -7,6 +7,7 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
+from fastblp._checks import check_level
 from fastblp._errors import SpecificationError, check_option
 from fastblp._names import is_number
 from fastblp._types import Floats
@@ -32,8 +33,7 @@ class TasteDistribution:
     def __init__(
         self, label: str, margin: Margin, cov: Floats, level: float, normal: Callable[[], tuple[float, float]]
     ) -> None:
-        if not is_number(level) or not 0 < level < 1:
-            raise SpecificationError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
+        check_level(level)
         self._label, self._margin, self._cov, self._level, self._normal = label, margin, cov, level, normal
         self._critical = NormalDist().inv_cdf(0.5 + level / 2)
         self.mean = float(margin.weights @ margin.tastes)
@@ -130,15 +130,15 @@ class TasteDistribution:
         facts = {"Support": f"{tastes[0]:g} to {tastes[-1]:g}", "Points": len(tastes)}
         return Summary(f"Taste for {self._label}", facts, rows, [])
 
-    def plot(self, ax: Any = None, *, curve: Curve = "density", normal: bool = True) -> Any:
+    def plot(self, *, curve: Curve = "density", normal: bool = True, ax: Any = None) -> Any:
         """Draw the distribution with its band, and return the Matplotlib axes.
 
         Parameters
         ----------
-        ax : Axes, optional
         curve : {"density", "cdf"}
         normal : bool
             Whether to draw the same model's one-step fit with a normal taste beside it. The first call runs that fit.
+        ax : Axes, optional
         """
         check_option("curve", curve, Curve)
         mean, deviation = self._normal() if normal else (0.0, 0.0)

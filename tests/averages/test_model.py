@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 
 from fastblp import (
+    AveragePriceCorrection,
     ConvergenceWarning,
     DataError,
     DataWarning,
@@ -17,7 +18,6 @@ from fastblp import (
 )
 from fastblp.averages.quality import QualityAdjustment
 from fastblp.averages.simulation import simulate_seller
-from fastblp.models.average_price import AveragePriceCorrection
 
 HALF = {"curvature": 0.5}
 SLOPES = ["beta[log(prices)]", "beta[log(prices)^2]"]
@@ -150,16 +150,17 @@ def test_errors_follow_refitting_at_other_coefficients():
 
 def test_bootstrap(sales):
     results = AveragePriceCorrection(sales).fit(fixed=HALF)
-    table = results.bootstrap(100, prices=25, progress=False)
+    table = results.bootstrap(100, prices=25, progress=False).tidy()
     expected = results.bias(25).iloc[0]
     assert table.loc["quantity_bias[25]", "estimate"] == expected["quantity_bias"]
     # The bias within periods is nearly linear in the coefficients, so the delta method must agree.
     error = results.mean_bias()["quantity_bias_se"]
     assert table.loc["quantity_bias[within]", "std_error"] == pytest.approx(error, rel=0.25)
     with ThreadPoolExecutor(2) as pool:
-        pd.testing.assert_frame_equal(results.bootstrap(100, prices=25, executor=pool, progress=False), table)
+        pd.testing.assert_frame_equal(results.bootstrap(100, prices=25, executor=pool, progress=False).tidy(), table)
+    assert table.loc["curvature"].isna().tolist() == [False, True, True, True]
     free = AveragePriceCorrection(simulate_seller(periods=40, demand_shock=0.002).sales).fit(cluster="period_ids")
-    assert 0 < free.bootstrap(4, progress=False).loc["curvature", "std_error"] < 0.1
+    assert 0 < free.bootstrap(4, progress=False).std_errors["curvature"] < 0.1
 
 
 def test_many_distinct_prices_give_the_fit_of_few(sales):
@@ -306,8 +307,10 @@ def test_plots(sales):
     axes = figure.subplots(4)
     model = AveragePriceCorrection(sales.assign(period_ids=sales["period_ids"].map("$\\x{:02}$".format)))
     results = model.fit(fixed=HALF)
-    assert [line.get_xdata().tolist() for line in results.plot(axes[0]).lines] == results.curves().T.to_numpy().tolist()
-    assert results.plot_costs(axes[1]).lines[1].get_ydata().tolist() == results.periods["costs"].tolist()
-    assert len(results.plot_sensitivity(axes[2]).lines[0].get_xdata()) == 6
-    assert len(model.plot_residuals(axes[3], costs="costs", dates="year").collections[0].get_offsets()) == 300
+    assert [
+        line.get_xdata().tolist() for line in results.plot(ax=axes[0]).lines
+    ] == results.curves().T.to_numpy().tolist()
+    assert results.plot_costs(ax=axes[1]).lines[1].get_ydata().tolist() == results.periods["costs"].tolist()
+    assert len(results.plot_sensitivity(ax=axes[2]).lines[0].get_xdata()) == 6
+    assert len(model.plot_residuals(ax=axes[3], costs="costs", dates="year").collections[0].get_offsets()) == 300
     figure.draw_without_rendering()

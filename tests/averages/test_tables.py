@@ -6,10 +6,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from fastblp import DataError, SpecificationError
+from fastblp import AveragePriceCorrection, DataError, SpecificationError
 from fastblp.averages.quality import QualityAdjustment
 from fastblp.averages.simulation import simulate_seller
-from fastblp.models.average_price import AveragePriceCorrection
 
 HALF = {"curvature": 0.5}
 SALES = simulate_seller(periods=30, demand_shock=0.002).sales

@@ -122,10 +122,10 @@ def test_plot_has_the_normal_fit(normal):
     from matplotlib.figure import Figure
 
     found = fitted().tastes()
-    flexible, bell = found.plot(Figure().subplots()).lines
+    flexible, bell = found.plot(ax=Figure().subplots()).lines
     np.testing.assert_array_equal(flexible.get_ydata(), found.density)
     assert bell.get_ydata().max() == pytest.approx(1 / (normal[1] * np.sqrt(2 * np.pi)), rel=1e-3)
-    assert len(found.plot(Figure().subplots(), curve="cdf", normal=False).lines) == 1
+    assert len(found.plot(ax=Figure().subplots(), curve="cdf", normal=False).lines) == 1
 
 
 def test_a_found_support_is_kept(normal, tmp_path):

@@ -4,8 +4,8 @@ from functools import cache
 
 import numpy as np
 
+from fastblp import ProductLine
 from fastblp.lines.simulation import simulate_product_lines
-from fastblp.models.product_line import ProductLine
 
 QUALITY = "power + comfort + economy"
 simulate = cache(simulate_product_lines)

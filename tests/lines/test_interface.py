@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from fastblp import ProductLine
 from fastblp._errors import DataError, DataWarning, SpecificationError
-from fastblp.models.product_line import ProductLine
 from tests.lines.markets import QUALITY, clean_fit, model, simulate
 
 
@@ -105,6 +105,15 @@ def test_bad_options_are_explained(options, message):
 def test_bad_fixed_values_are_explained(fixed, message):
     with pytest.raises(SpecificationError, match=message):
         quick().fit(fixed=fixed)
+
+
+def test_the_first_beta_is_another_name_for_the_scale():
+    by_beta, by_scale = (quick().fit(fixed={name: 1.7}) for name in ("beta[power]", "scale"))
+    assert by_beta.params.equals(by_scale.params) and by_beta.params["beta[power]"] == 1.7
+    with pytest.raises(SpecificationError, match="two values"):
+        quick().fit(fixed={"scale": 1.7, "beta[power]": 1.8})
+    with pytest.raises(SpecificationError, match="Only scales"):
+        quick(normalize="slope").fit(fixed={"beta[power]": 1.7})
 
 
 def test_short_lines_are_named_when_left_out():

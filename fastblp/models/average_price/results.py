@@ -8,16 +8,19 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from fastblp._checks import check_positive
 from fastblp._errors import EconomyWarning, IdentificationWarning, SpecificationError, listing, warn
 from fastblp._parallel import run_all
 from fastblp.averages.correction import with_errors
 from fastblp.averages.demand import Demand, overall
 from fastblp.averages.fitting import Fit
-from fastblp.averages.options import bias_prices, check_count, check_number, numbers
+from fastblp.averages.options import bias_prices, numbers
 from fastblp.report import average_plots
+from fastblp.report.bootstrap import Bootstrap, draw_seeds
 from fastblp.report.results import Results
 
 _CURVATURES = (0.05, 0.1, 0.25, 0.5, 1.0, 2.0)
+_UNFITTED = "The demand curve rises with price somewhere, or the instruments do not identify it."
 
 
 class RegressionResults(Results):
@@ -138,7 +141,7 @@ class AveragePriceResults(RegressionResults):
         fit = self._fit
         values = np.unique([*_CURVATURES, fit.point[0]]) if curvatures is None else numbers("curvatures", curvatures)
         if price is not None:
-            check_number("price", price)
+            check_positive("price", price)
         prices = np.array([np.mean(fit.price_range()) if price is None else price], dtype=float)
         rows = []
         for value in values:
@@ -173,21 +176,18 @@ class AveragePriceResults(RegressionResults):
         draws: int = 200,
         *,
         prices: ArrayLike | None = None,
-        level: float = 0.95,
         seed: int | None = 0,
         executor: Any = None,
         progress: bool | None = None,
-    ) -> pd.DataFrame:
+    ) -> Bootstrap:
         """Percentile intervals from refitting on resampled periods, or on the fit's clusters.
 
         Parameters
         ----------
         draws : int
-            The number of samples. Those that cannot be fitted are counted in a warning and in ``attrs["failed"]``.
+            The number of samples. Those that cannot be fitted are left out, counted, and warned of.
         prices : number or sequence, optional
             Where to take the pooled bias, as in `bias`.
-        level : float
-            The intervals' coverage.
         seed : int, optional
             The same seed gives the same numbers on any executor.
         executor : concurrent.futures.Executor or Dask client, optional
@@ -197,52 +197,44 @@ class AveragePriceResults(RegressionResults):
 
         Returns
         -------
-        DataFrame
-            ``estimate``, ``std_error``, ``lower`` and ``upper`` for ``curvature``, ``quantity_bias[within]``,
-            ``slope_bias[within]``, and the pooled ``quantity_bias[price]`` and ``slope_bias[price]``.
+        Bootstrap
+            Of ``curvature``, ``quantity_bias[within]``, ``slope_bias[within]``, and the pooled ``quantity_bias[price]``
+            and ``slope_bias[price]``. A fixed curvature has no interval.
         """
-        check_count("draws", draws, 2)
-        self.conf_int(level)
-        fit = self._fit
+        fit, seeds = self._fit, draw_seeds(draws, seed)
         points = bias_prices(prices, False, *fit.price_range())
         clusters = fit.seller.clusters(fit.settings.cluster) or [np.arange(len(fit.seller.labels))]
         if len(clusters) > 1:
             raise SpecificationError("The bootstrap resamples one kind of cluster: fit with one column in cluster=.")
         redraw = partial(fit.redraw, points, clusters[0])
-        seeds = np.random.SeedSequence(seed).spawn(draws)
         outcomes = run_all(redraw, seeds, executor=executor, progress=progress, label="Bootstrap")
-        samples = pd.DataFrame([outcome for outcome in outcomes if outcome is not None])
-        reason = "their demand curve rises with price somewhere, or the instruments do not identify it"
+        samples = {draw: outcome for draw, outcome in enumerate(outcomes) if outcome is not None}
         if len(samples) < 2:
-            raise SpecificationError(f"Only {len(samples)} of {draws} bootstrap samples can be fitted: {reason}.")
+            raise SpecificationError(f"Only {len(samples)} of {draws} bootstrap samples can be fitted. {_UNFITTED}")
         if failed := draws - len(samples):
             warn(
-                f"{failed} of {draws} bootstrap samples cannot be fitted: {reason}. "
+                f"{failed} of {draws} bootstrap samples cannot be fitted. {_UNFITTED} "
                 "The intervals leave them out, and so are too narrow.",
                 IdentificationWarning,
             )
         places = ["within", *(f"{price:.6g}" for price in points)]
         names = ["curvature", *(f"{kind}_bias[{place}]" for kind in ("quantity", "slope") for place in places)]
-        columns = {
-            "estimate": fit.biases(fit.correction, fit.point, points),
-            "std_error": samples.std(skipna=False),
-            "lower": np.quantile(samples, (1 - level) / 2, axis=0),
-            "upper": np.quantile(samples, (1 + level) / 2, axis=0),
-        }
-        table = pd.DataFrame(columns).set_axis(names)
+        table = pd.DataFrame(np.array(list(samples.values())), pd.Index(list(samples), name="draw"), names)
+        params = table[["curvature"]].reindex(pd.RangeIndex(draws, name="draw"))
         if "curvature" in self._fixed:
-            table.iloc[0, 1:] = np.nan
-        table.attrs["failed"] = failed
-        return table
+            table["curvature"] = np.nan
+        estimate = pd.Series(fit.biases(fit.correction, fit.point, points), names)
+        failures = {draw: _UNFITTED for draw in range(draws) if draw not in samples}
+        return Bootstrap(estimate, table, params, failures, {})
 
-    def plot(self, ax: Any = None) -> Any:
+    def plot(self, *, ax: Any = None) -> Any:
         """Draw the three demand curves over the periods' sales, and return the Matplotlib axes."""
         return average_plots.plot_curves(self.curves(), self.periods, self._fit.point[0], ax)
 
-    def plot_costs(self, ax: Any = None) -> Any:
+    def plot_costs(self, *, ax: Any = None) -> Any:
         """Draw average prices and marginal costs by period, and return the Matplotlib axes."""
         return average_plots.plot_costs(self.periods, ax)
 
-    def plot_sensitivity(self, ax: Any = None) -> Any:
+    def plot_sensitivity(self, *, ax: Any = None) -> Any:
         """Draw the quantity bias against the curvature, and return the Matplotlib axes."""
         return average_plots.plot_sensitivity(self.sensitivity(), self._fit.point[0], ax)

@@ -1,7 +1,7 @@
 """The results of `ProductLine`."""
 
 from collections.abc import Hashable, Iterable
-from dataclasses import asdict, replace
+from dataclasses import asdict
 from functools import cached_property, partial
 from typing import Any
 
@@ -13,12 +13,13 @@ from fastblp._parallel import run_all
 from fastblp._types import Floats
 from fastblp.lines.economy import LineEconomy, locate, type_table
 from fastblp.lines.estimation import Estimate, Settings, estimate, profit_split, resample, unexplained
+from fastblp.lines.measures import compare_measures, overall
 from fastblp.lines.menu import Menu, Sorting
 from fastblp.lines.reading import Catalogue
-from fastblp.lines.simulation import check_count
 from fastblp.lines.verdicts import left_out
-from fastblp.models.product_line_blp import BLPComparison, Level, compare_blp
+from fastblp.models.product_line.comparison import BLPComparison, Level, compare_blp
 from fastblp.report import line_plots
+from fastblp.report.bootstrap import draw_seeds, intervals, percentiles
 from fastblp.report.results import Results
 
 _LINE_FIGURES = ("markups", "profits", "addon_share")
@@ -86,7 +87,7 @@ class ProductLineResults(Results):
             notes += self._failed_draws()
         if len(catalogue.left_out):
             notes.append(left_out(catalogue))
-        markup, addon_share = self._overall(menu, found)
+        markup, addon_share = overall(menu, found)
         r_squared = 1 - unexplained(menu, sorting).max()
         facts = {
             "Method": settings.method,
@@ -179,7 +180,7 @@ class ProductLineResults(Results):
         draws: int = 200,
         *,
         sales: bool | None = None,
-        seed: int = 0,
+        seed: int | None = 0,
         executor: Any = None,
         progress: bool | None = None,
     ) -> "ProductLineResults":
@@ -192,17 +193,22 @@ class ProductLineResults(Results):
         sales : bool, optional
             Whether to redraw sales too, as the choices of ``market_size`` independent buyers. By default they are
             redrawn if all quantities are whole numbers.
-        seed : int
+        seed : int, optional
+            The same seed gives the same numbers on any executor.
         executor : concurrent.futures.Executor or Dask client, optional
+            Where to run the draws.
         progress : bool, optional
+            Whether to show a progress bar.
+
+        Returns
+        -------
+        ProductLineResults
         """
-        check_count("draws", draws, 2)
-        catalogue = self._catalogue
+        catalogue, seeds = self._catalogue, draw_seeds(draws, seed)
         sales = catalogue.counted if sales is None else sales
         if sales and catalogue.quantities.sum() < len(catalogue.quantities):
             raise SpecificationError("To redraw sales, quantities and market_size must be counts of buyers.")
         task = partial(_draw, catalogue.menu, self._settings, self._found.sorting, catalogue.size, sales)
-        seeds = np.random.SeedSequence(seed).spawn(draws)
         rows = run_all(task, seeds, executor=executor, progress=progress, label="Bootstrap")
         solved = [row for row in rows if row is not None]
         if len(solved) < max(2, draws / 2):
@@ -224,21 +230,16 @@ class ProductLineResults(Results):
         table = super().conf_int(level)
         if self._draws is None:
             return table
-        bounds = np.quantile(self._solved_draws()[:, : len(table)], [0.5 - level / 2, 0.5 + level / 2], axis=0)
-        return pd.DataFrame(bounds.T, index=table.index, columns=table.columns).where(table.notna())
+        return percentiles(self._solved_draws()[:, : len(table)], level, table.index).where(table.notna())
 
     def line_intervals(self, level: float = 0.95) -> pd.DataFrame:
         """Bootstrap ``estimate``, ``std_error``, ``lower`` and ``upper`` of each model's mean ``markups``, ``profits``
         and ``addon_share``, indexed by figure and model."""
-        count = len(super().conf_int(level))
         if self._draws is None:
             raise SpecificationError("There are no draws yet. Use results.bootstrap().line_intervals().")
-        draws = self._solved_draws()[:, count:]
-        lower, upper = np.quantile(draws, [0.5 - level / 2, 0.5 + level / 2], axis=0)
         point = _line_figures(self._catalogue.menu, self._found, self._catalogue.size).ravel()
         index = pd.MultiIndex.from_product([_LINE_FIGURES, self._catalogue.models], names=["figure", "model_ids"])
-        columns = {"estimate": point, "std_error": draws.std(axis=0, ddof=1), "lower": lower, "upper": upper}
-        return pd.DataFrame(columns, index=index)
+        return intervals(pd.Series(point, index), self._solved_draws()[:, len(self._names) :], level)
 
     def compare_measures(self, *, executor: Any = None, progress: bool | None = None) -> pd.DataFrame:
         """Fit again with each characteristic alone as the measure of quality.
@@ -249,15 +250,7 @@ class ProductLineResults(Results):
             The whole index and then each term: ``r_squared``, the population's mean ``sensitivity``, the mean
             ``markups``, the ``addon_share`` of all profit, and any ``problem`` with that fit.
         """
-        if np.isfinite(self._settings.scales).any() and self._settings.normalize == "first":
-            raise SpecificationError(
-                "The fixed scale is the first term's beta, which means nothing for other terms. Use normalize='slope'."
-            )
-        menu, terms = self._catalogue.menu, self._catalogue.terms
-        task = partial(self._measure, menu, self._settings)
-        rows = run_all(task, range(len(terms)), executor=executor, progress=progress, label="Measures")
-        columns = ["r_squared", "sensitivity", "markups", "addon_share", "problem"]
-        return pd.DataFrame([self._digest(menu, self._found), *rows], index=["(index)", *terms], columns=columns)
+        return compare_measures(self._catalogue, self._settings, self._found, executor, progress)
 
     def compare_blp(self, blp: Any = None, *, by: Level = "lines") -> BLPComparison:
         """Parameters, markups and profits beside those of a BLP model of the same data.
@@ -321,31 +314,6 @@ class ProductLineResults(Results):
             "zero. They are left out, so the intervals are too narrow."
         )
         return [message] if failed else []
-
-    @staticmethod
-    def _overall(menu: Menu, found: Estimate) -> tuple[float, float]:
-        """The whole market's mean markup and add-on share."""
-        profits, addon_shares = profit_split(menu, found.markups)
-        return float(profits.sum() / menu.shares.sum()), float(profits @ addon_shares / profits.sum())
-
-    @classmethod
-    def _digest(cls, menu: Menu, found: Estimate) -> list[Any]:
-        types, problems = type_table(found.market), list(found.sorting.problems)
-        if (found.sorting.scale_noise > 0.5).any():
-            problems.append("the scale is barely identified")
-        fit = 1 - unexplained(menu, found.sorting).max()
-        return [fit, types["weights"] @ types["sensitivity"], *cls._overall(menu, found), "; ".join(problems)]
-
-    @classmethod
-    def _measure(cls, menu: Menu, settings: Settings, term: int) -> list[Any]:
-        column = menu.characteristics[:, [term]]
-        if settings.concavity == 0 and menu.within(column[:, 0]) @ menu.within(menu.prices[menu.versions]) < 0:
-            column = -column  # Less is better, as with fuel use.
-        alone = replace(menu, characteristics=column)
-        try:
-            return cls._digest(alone, estimate(alone, settings))
-        except ConvergenceError as error:
-            return [np.nan] * 4 + [str(error).split(":")[0].split(". ")[0]]
 
     def _state(self) -> dict[str, Any]:
         return {

@@ -8,17 +8,18 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
+from fastblp._checks import check_count, check_positive
 from fastblp._errors import IdentificationWarning, SpecificationError, check_option, warn
 from fastblp._names import ByName, is_number
 from fastblp._types import Floats
 from fastblp.averages import description, fitting
-from fastblp.averages.options import check_count, check_number, curvature_options
+from fastblp.averages.options import curvature_options
 from fastblp.averages.quality import QualityAdjustment
 from fastblp.averages.regression import AnyCurve, Curve, Estimates, Method, Regression
 from fastblp.averages.seller import Formula, Seller
 from fastblp.gmm.covariance import make_spread
 from fastblp.gmm.problem import CovarianceKind, Spread
-from fastblp.models.average_price_results import AveragePriceResults, RegressionResults
+from fastblp.models.average_price.results import AveragePriceResults, RegressionResults
 from fastblp.report import average_plots, storage
 from fastblp.report.results import STORED
 
@@ -142,7 +143,7 @@ class AveragePriceCorrection:
         if smooth_sales and seller.bands is None:
             raise SpecificationError("smooth_sales follows each price band over time: give the model bands=.")
         if quantity_step is not None:
-            check_number("quantity_step", quantity_step)
+            check_positive("quantity_step", quantity_step)
         if sales == "fitted" and seller.costs is not None:
             raise SpecificationError("sales='fitted' is a way to estimate costs, but this model has known costs.")
         if quantity_step is not None and regression is None:
@@ -280,7 +281,7 @@ class AveragePriceCorrection:
         return description.price_residuals(self._seller, costs, dates, radii)
 
     def plot_residuals(
-        self, ax: Any = None, *, costs: str, dates: str = "period_ids", radii: Sequence[float] | None = None
+        self, *, costs: str, dates: str = "period_ids", radii: Sequence[float] | None = None, ax: Any = None
     ) -> Any:
         """Draw `price_residuals` over time, and return the Matplotlib axes."""
         table = self.price_residuals(costs=costs, dates=dates, radii=radii).dropna()

@@ -8,6 +8,7 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
+from fastblp._checks import check_count
 from fastblp._errors import DataError, DataWarning, SpecificationError, check_option, listing, warn
 from fastblp._names import ByName, is_number, resolve_numbers
 from fastblp._types import Floats
@@ -15,10 +16,9 @@ from fastblp.data.tables import Table
 from fastblp.lines.estimation import Settings, complete, estimate
 from fastblp.lines.menu import Sorting
 from fastblp.lines.reading import read_catalogue
-from fastblp.lines.simulation import check_count
 from fastblp.lines.verdicts import left_out, verdicts
-from fastblp.models.product_line_blp import Level, blp_products
-from fastblp.models.product_line_results import ProductLineResults, parameter_names
+from fastblp.models.product_line.comparison import Level, blp_products
+from fastblp.models.product_line.results import ProductLineResults, parameter_names
 from fastblp.report import storage
 
 Normalize = Literal["first", "slope"]
@@ -116,6 +116,11 @@ class ProductLine:
         ----------
         fixed : dict, optional
             Scales that are known. With segments, ``"scale"`` stands for all of them. A single line needs its scale.
+            With ``normalize="first"``, the first term's beta is another name for the scale.
+
+        Returns
+        -------
+        ProductLineResults
         """
         started = time.perf_counter()
         settings = replace(self._settings, scales=self._scales(fixed))
@@ -153,13 +158,18 @@ class ProductLine:
         scales = np.full(count, np.nan)
         # "scale" comes first, so that a segment's own value overrides it.
         known = names if catalogue.segments is None else ["scale", *names]
+        firsts = names[count :: len(catalogue.terms)] if self._settings.normalize == "first" else []
+        aliases = dict(zip(firsts, names[:count], strict=False))
+        given: dict[str, float] = {}
         for position, value in sorted(resolve_numbers(fixed, known, argument="fixed").items()):
-            name = known[position]
+            name = aliases.get(known[position], known[position])
             if not name.startswith("scale"):
                 advice = "Give it as ProductLine(concavity=...)." if name == "concavity" else "It follows from them."
                 raise SpecificationError(f"Only scales can be fixed, not {name}. {advice}")
             if value <= 0:
-                raise SpecificationError(f"fixed must give {name} a positive value, not {value}.")
+                raise SpecificationError(f"fixed must give {known[position]} a positive value, not {value}.")
+            if given.setdefault(name, value) != value:
+                raise SpecificationError(f"fixed gives {name} and {known[position]} two values, but they are the same.")
             scales[slice(None) if name == "scale" else names.index(name)] = value
         if (
             self._settings.method == "inversion"

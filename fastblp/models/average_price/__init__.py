@@ -1,0 +1,1 @@
+"""The `AveragePriceCorrection` estimator, on the parts in ``fastblp.averages``."""

@@ -1,0 +1,1 @@
+"""The `ProductLine` estimator, on the parts in ``fastblp.lines``."""
