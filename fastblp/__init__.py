@@ -17,6 +17,7 @@ from fastblp.data.proxy import shares_from_proxy
 from fastblp.economy.designs import simulate_discrimination, simulate_latent_groups
 from fastblp.economy.economy import Economy
 from fastblp.economy.simulation import Simulation, simulate
+from fastblp.economy.supply import Supply
 from fastblp.lines.simulation import simulate_product_lines
 from fastblp.models.autocorrelation import Autocorrelation
 from fastblp.models.average_price.model import AveragePriceCorrection
@@ -33,7 +34,6 @@ from fastblp.models.pricing_test import DiscriminationTest
 from fastblp.models.product_line.model import ProductLine
 from fastblp.models.product_line.results import ProductLineResults
 from fastblp.models.results import BLPResults
-from fastblp.models.supply import Supply
 from fastblp.report.bootstrap import Bootstrap
 from fastblp.report.monte_carlo import monte_carlo
 from fastblp.report.table import table

@@ -8,11 +8,12 @@ from fastblp._errors import SpecificationError
 from fastblp._names import is_number
 
 
-def check_count(name: str, value: Any, least: int, most: float = math.inf) -> None:
-    """Refuse anything but a whole number in this range."""
+def check_count(name: str, value: Any, least: int, most: float = math.inf) -> int:
+    """The value as an ``int``, if it is a whole number in this range."""
     if isinstance(value, bool) or not isinstance(value, Integral) or not least <= int(value) <= most:
         limits = f"of at least {least}" if most == math.inf else f"from {least} to {most}"
         raise SpecificationError(f"{name} must be a whole number {limits}, not {value!r}.")
+    return int(value)
 
 
 def check_positive(name: str, value: Any, *, zero: bool = False) -> None:

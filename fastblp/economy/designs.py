@@ -1,14 +1,14 @@
 """The simulated market of D'Haultfoeuille, Durrmeyer and Février."""
 
 from dataclasses import replace
-from numbers import Integral
 from statistics import NormalDist
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 import pandas as pd
 
-from fastblp._errors import SpecificationError, check_option
+from fastblp._checks import check_count, check_seed
+from fastblp._errors import check_option
 from fastblp.economy.observed import Observed
 from fastblp.economy.simulation import Simulation, simulate
 from fastblp.economy.state import Pricing
@@ -27,10 +27,13 @@ _GROUPS = pd.DataFrame(
 )
 
 
-def _primitives(seed: Any, sizes: pd.Series, markets: int, products: int, firms: int, noise: float) -> pd.DataFrame:
+def _primitives(
+    seed: int | None, sizes: pd.Series, markets: int, products: int, firms: int, noise: float
+) -> pd.DataFrame:
     """Characteristics, instruments, costs and xi, with a product's groups on adjacent rows."""
     for name, count in (("markets", markets), ("products", products), ("firms", firms)):
-        _check_count(name, count)
+        check_count(name, count, 1)
+    check_seed(seed)
     generator, shape = np.random.default_rng(seed), (markets, products)
     x, shifters = generator.uniform(1, 2, shape), generator.uniform(0, 1, (3, *shape))
     expected_costs = 0.7 + 0.7 * x + shifters.sum(axis=0)
@@ -62,13 +65,8 @@ def _primitives(seed: Any, sizes: pd.Series, markets: int, products: int, firms:
     return table
 
 
-def _check_count(name: str, count: Any) -> None:
-    if not isinstance(count, Integral) or isinstance(count, bool) or count < 1:
-        raise SpecificationError(f"{name} must be a whole number, at least 1, not {count!r}.")
-
-
 def simulate_discrimination(
-    seed: Any = 0,
+    seed: int | None = 0,
     *,
     markets: int = 25,
     products: int = 24,
@@ -103,7 +101,7 @@ def simulate_discrimination(
         Fit it with ``fb.DiscriminationBLP(simulation.products, **simulation.specification)``.
     """
     table = _primitives(seed, _GROUPS["size"], markets, products, firms, noise)
-    _check_count("draws", draws)
+    check_count("draws", draws, 1)
     nodes = [NormalDist().inv_cdf((draw + 0.5) / draws) for draw in range(draws)]
     agents = pd.DataFrame(
         {"market_ids": np.arange(markets).repeat(draws), "weights": 1 / draws, "nodes0": nodes * markets}
@@ -118,7 +116,7 @@ def simulate_discrimination(
 
 
 def simulate_latent_groups(
-    seed: Any = 0,
+    seed: int | None = 0,
     *,
     markets: int = 100,
     products: int = 24,

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from fastblp._checks import check_seed
 from fastblp._errors import SpecificationError, listing
 from fastblp._names import ByName, is_number, resolve_numbers
 from fastblp._types import Floats
@@ -11,6 +12,7 @@ from fastblp.data.formulas import Design
 from fastblp.data.products import Products
 from fastblp.economy.conduct import firms_of
 from fastblp.economy.cost_curve import CostCurve, totals
+from fastblp.economy.supply import check_supply
 from fastblp.tastes.demand import Demand, Formula
 
 _ENDOGENOUS = frozenset({"prices", "shares", "quantities"})
@@ -24,9 +26,10 @@ def read_params(params: ByName, names: list[str]) -> Floats:
 
 
 def shocks(
-    products: Products, seed: Any, scales: tuple[float, float], correlation: float, latent: bool
+    products: Products, seed: int | None, scales: tuple[float, float], correlation: float, latent: bool
 ) -> tuple[Floats, Floats]:
     """By row, xi and omega: the table's, or else normal draws. A product's groups have one omega."""
+    check_seed(seed)
     if not all(is_number(scale) and 0 <= scale < np.inf for scale in scales):
         raise SpecificationError(f"xi_scale and omega_scale are standard deviations, so they cannot be {scales}.")
     if not (is_number(correlation) and -1 <= correlation <= 1):
@@ -54,8 +57,7 @@ class Costs:
             )
             self.names += [f"lambda[{name}]" for name in self.differences.names]
         if supply is not None:
-            if not all(hasattr(supply, name) for name in ("formula", "log", "absorb")):
-                raise SpecificationError(f"supply must be an fb.Supply, such as fb.Supply('1 + x'), not {supply!r}.")
+            check_supply(supply)
             table, absorbs = products.table.replaced(totals(products, shares)), supply.absorb is not None
             self.design = Design(supply.formula, table, label="supply", constant=not absorbs, spanned=absorbs)
             self.names += [f"gamma[{name}]" for name in self.design.names]

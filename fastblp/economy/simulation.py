@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields, replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -19,15 +19,13 @@ from fastblp.economy.equilibrium import settle
 from fastblp.economy.observed import Observed, Rule, check_observed
 from fastblp.economy.optimality import read_taxes
 from fastblp.economy.state import State
+from fastblp.economy.supply import Supply
 from fastblp.kernels._machine import check_threads
 from fastblp.kernels._structure import Distribution
 from fastblp.tastes.demand import Demand, Formula, Utility
 from fastblp.tastes.grid import Types, grid_of
 from fastblp.tastes.integration import Integration
 from fastblp.tastes.nesting import nest_columns
-
-if TYPE_CHECKING:
-    from fastblp.models.supply import Supply
 
 _HIDDEN = ("costs", "xi", "omega", "effects", "cost_effects", "pivot")
 
@@ -72,14 +70,14 @@ def simulate(
     tastes: Mapping[Any, Any] | None = None,
     grid_size: int | None = None,
     estimate_weights: Formula | None = None,
-    supply: "Supply | None" = None,
+    supply: Supply | None = None,
     conduct: Conduct = "bertrand",
     pricing: NewPricing = "discriminatory",
     observed: Observed = "max",
     shared: str | Sequence[str] | None = ("sigma", "pi"),
     cost_differences: Formula | None = None,
     latent: bool = False,
-    seed: Any = 0,
+    seed: int | None = 0,
     xi_scale: float = 0.2,
     omega_scale: float = 0.2,
     shock_correlation: float = 0.0,

@@ -76,11 +76,11 @@ def _other_agents(trial: BLPTrial, count: int, seed: int, agents: Resampler | No
         rule = None
     if agents is not None:
         for index in range(count):
-            redrawn = rule.redrawn(seed + index) if rule is not None and rule.random and not sampled else rule
+            redrawn = rule._redrawn(seed + index) if rule is not None and rule.random and not sampled else rule
             yield {"agents": agents(index), "integration": None if sampled else redrawn}
     elif rule is not None:
         for drawn in generator.integers(2**31, size=count if rule.random else 1):
-            yield {"integration": rule.redrawn(int(drawn))}
+            yield {"integration": rule._redrawn(int(drawn))}
     elif demand.agents is not None and (demand.random or demand.agent_variables):
         table = demand.agents
         grouped = demand.products.groups is not None and "group_ids" in table

@@ -4,10 +4,10 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from fastblp.economy.conduct import Conduct
+from fastblp.economy.supply import Supply
 from fastblp.kernels._structure import Distribution
 from fastblp.models.autocorrelation import Autocorrelation
 from fastblp.models.estimator import Estimator
-from fastblp.models.supply import Supply
 from fastblp.tastes.demand import Formula
 from fastblp.tastes.grid import Types, grid_of
 from fastblp.tastes.integration import Integration

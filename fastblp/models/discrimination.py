@@ -8,9 +8,9 @@ from fastblp.data.shares import ZeroSales
 from fastblp.economy.conduct import Conduct
 from fastblp.economy.observed import Observed, check_observed
 from fastblp.economy.state import Pricing
+from fastblp.economy.supply import Supply
 from fastblp.kernels._structure import Distribution
 from fastblp.models.flexible import TasteEstimator
-from fastblp.models.supply import Supply
 from fastblp.tastes.demand import Formula
 from fastblp.tastes.flexible import Tastes
 from fastblp.tastes.integration import Integration

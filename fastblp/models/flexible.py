@@ -8,12 +8,12 @@ from typing import Any
 from fastblp._errors import ConvergenceWarning, warn
 from fastblp.data.tables import Table
 from fastblp.economy.conduct import Conduct
+from fastblp.economy.supply import Supply
 from fastblp.gmm.fit import Fit
 from fastblp.kernels._structure import Distribution
 from fastblp.models.estimator import Estimator
 from fastblp.models.normal_fit import Normal, fit_normal, with_supports
 from fastblp.models.problem import BLPProblem, BLPTrial
-from fastblp.models.supply import Supply
 from fastblp.models.taste_verdicts import taste_verdicts
 from fastblp.tastes.demand import Formula
 from fastblp.tastes.flexible import FlexibleGrid, NormalTastes, Tastes, read_tastes

@@ -2,12 +2,12 @@
 
 from dataclasses import dataclass, field, replace
 from itertools import pairwise
-from numbers import Integral
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 import pandas as pd
 
+from fastblp._checks import check_count
 from fastblp._errors import DataError, SpecificationError
 from fastblp._names import is_number
 from fastblp._types import Floats, Integers
@@ -66,9 +66,9 @@ class ImportanceSample(Integration):
         """Refused: the nodes belong with their markets and demographics, so read them from ``agents``."""
         raise SpecificationError("An importance sample's nodes belong to its own markets and agents: see its .agents.")
 
-    def redrawn(self, seed: int) -> "ImportanceSample":
+    def _redrawn(self, seed: int) -> "ImportanceSample":
         """An independent sample, drawn in the same way."""
-        return _draw(self._design, MonteCarlo(1, self._seed).redrawn(seed).seed)
+        return _draw(self._design, MonteCarlo(1, self._seed)._redrawn(seed).seed)
 
     def __repr__(self) -> str:
         sizes = self.effective_sizes
@@ -81,9 +81,8 @@ class ImportanceSample(Integration):
 def importance_sample(
     model: "Estimator", state: State, size: int, agents: Any, rule: Integration | None, untilted: float, seed: int
 ) -> ImportanceSample:
-    for name, number, least in (("size", size, 1), ("seed", seed, 0)):
-        if not isinstance(number, Integral) or isinstance(number, bool) or number < least:
-            raise SpecificationError(f"{name} must be a whole number, at least {least}, not {number!r}.")
+    check_count("size", size, 1)
+    check_count("seed", seed, 0)
     if not (is_number(untilted) and 0 <= untilted <= 1):
         raise SpecificationError(f"untilted must lie between 0 and 1, not {untilted!r}.")
     if rule is not None and (not isinstance(rule, Integration) or not rule.random or hasattr(rule, "agents")):
@@ -105,7 +104,7 @@ def importance_sample(
 def _candidates(design: _Design, seed: int) -> tuple[Table, Integers, Integers]:
     """The candidates as a table, the offsets of the blocks (markets, or their groups) in it, and each one's market."""
     products, table, dimensions = design.state.products, design.table, len(design.state.demand.random)
-    rule = None if design.rule is None else design.rule.redrawn(seed)
+    rule = None if design.rule is None else design.rule._redrawn(seed)
     if table is not None and rule is not None:
         nodes = table.numbered("nodes")
         sources = [table.columns[name] for name in nodes if name in table.columns]

@@ -2,14 +2,14 @@
 
 from dataclasses import replace
 from functools import cached_property
-from numbers import Integral
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
+from fastblp._checks import check_count, check_positive, check_seed
 from fastblp._errors import ConvergenceError, ConvergenceWarning, DataError, SpecificationError, listing, warn
-from fastblp._names import ByName, is_number, resolve_numbers
+from fastblp._names import ByName, resolve_numbers
 from fastblp._types import Floats
 from fastblp.economy.state import check_outcomes, is_curved
 from fastblp.kernels import _engine as engine
@@ -126,8 +126,8 @@ class PriceLoop:
         return self._labelled(image)
 
     def _iterate(self, prices: Floats, tolerance: float, limit: int) -> tuple[list[Floats], bool]:
-        if not is_number(tolerance) or not tolerance > 0 or not isinstance(limit, Integral) or limit < 1:
-            raise SpecificationError("tolerance must be a positive number, and limit a whole number, at least 1.")
+        check_positive("tolerance", tolerance)
+        check_count("limit", limit, 1)
         visited, solution = [prices], None
         for _ in range(limit):
             try:
@@ -180,8 +180,8 @@ class PriceLoop:
             By start: ``iterations``, ``converged``, the largest ``distance`` of its end from `prices`, and whether it
             is the ``same`` solution.
         """
-        if not isinstance(count, Integral) or isinstance(count, bool) or count < 1:
-            raise SpecificationError(f"count must be a whole number, at least 1, not {count!r}.")
+        check_count("count", count, 1)
+        check_seed(seed)
         generator, solution, rows = np.random.default_rng(seed), self._solution, []
         for _ in range(count):
             start = self._observed * generator.uniform(0.25, 1, len(solution))

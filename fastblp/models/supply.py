@@ -1,73 +1,31 @@
 """The cost equation."""
 
-from dataclasses import KW_ONLY, dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
 from fastblp._errors import ConvergenceError, SpecificationError
-from fastblp._names import is_number
 from fastblp._types import Floats
 from fastblp.data.computed import original, split
 from fastblp.data.effects import Effects, parse_absorb
 from fastblp.data.formulas import Design
 from fastblp.data.products import Products
 from fastblp.data.rank import check_rank
+from fastblp.economy.supply import Supply, check_supply
 from fastblp.gmm.equations import Equation
 from fastblp.models.demand_equation import DemandEquation
 from fastblp.models.restrictions import CovarianceBlock
-from fastblp.tastes.demand import Formula, spread
+from fastblp.tastes.demand import spread
 from fastblp.tastes.parameters import Parameters
 
 _QUANTITIES = frozenset({"shares", "quantities"})
-
-
-@dataclass(frozen=True)
-class Supply:
-    """An equation for marginal costs, whose moments are estimated jointly with demand's.
-
-    Parameters
-    ----------
-    formula : str
-        What costs depend on. Terms in ``shares`` or ``quantities`` are endogenous.
-    log : bool
-        Whether the equation is for the log of costs.
-    instruments : str or list of str, optional
-        The excluded instruments; by default ``supply_instruments0``, ``supply_instruments1`` and so on.
-    absorb : str or list of str, optional
-        Effects to absorb.
-    min_cost : float, optional
-        Lower costs are raised to this in the moments, which keeps their log defined.
-    covariance : float, optional
-        Adds the moment that xi and the cost shock omega have this covariance, usually 0. It can stand in for an
-        instrument for price.
-    covariance_instruments : str or list of str, optional
-        Makes those moments ``instrument * (xi * omega - covariance)``, with a covariance of 0 unless one is given. By
-        default, any columns ``covariance_instruments0``, ``covariance_instruments1`` and so on.
-    """
-
-    formula: Formula
-    log: bool = False
-    instruments: Formula | None = None
-    absorb: Formula | None = None
-    min_cost: float | None = None
-    _: KW_ONLY
-    covariance: float | None = None
-    covariance_instruments: Formula | None = None
-
-    def __post_init__(self) -> None:
-        floor = self.min_cost
-        if floor is not None and not (is_number(floor) and np.isfinite(floor) and (floor > 0 or not self.log)):
-            raise SpecificationError(f"min_cost must be a number, and positive for log costs, not {floor!r}.")
-        if self.covariance is not None and not (is_number(self.covariance) and np.isfinite(self.covariance)):
-            raise SpecificationError(f"covariance must be that of xi and the cost shock, not {self.covariance!r}.")
 
 
 class CostEquation:
     """A `Supply` on a table, with one row for each market-product. ``shares`` are those of the whole market."""
 
     def __init__(self, supply: Supply, products: Products, shares: Floats, parameters: Parameters, unit: float) -> None:
-        if not isinstance(supply, Supply):
-            raise SpecificationError(f"supply must be an fb.Supply, such as fb.Supply('1 + x'), not {supply!r}.")
+        check_supply(supply)
         self.supply, self.products, self._shares = supply, products, shares
         totals = {"shares": products.unsort(shares)}
         if products.groups is not None and "quantities" in products.table:

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from fastblp._checks import check_count
 from fastblp._errors import SpecificationError, listing, suggestion
 from fastblp._names import compact
 from fastblp.gmm import inference
@@ -17,7 +18,7 @@ from fastblp.models.fitted import Fitted
 from fastblp.models.problem import BLPProblem
 from fastblp.report.taste_distribution import TasteDistribution
 from fastblp.tastes.flexible import FlexibleGrid, term_name
-from fastblp.tastes.shapes import Polynomial, whole
+from fastblp.tastes.shapes import Polynomial
 
 
 def _normal_moments(model: Any, axis: int, group: int) -> tuple[float, float]:
@@ -92,7 +93,7 @@ class TasteMethods(Fitted):
             As in `tastes`. With groups, the test is joint over them.
         """
         grid, axis = self._flexible_taste(term)
-        name, shape, order = grid.density.terms[axis], grid.density.shapes[axis], whole("order", order, 0)
+        name, shape, order = grid.density.terms[axis], grid.density.shapes[axis], check_count("order", order, 0)
         if not isinstance(shape, Polynomial):
             raise SpecificationError(f"Only a Polynomial has an order, but the taste for {name} is {shape!r}.")
         if order == shape.order:

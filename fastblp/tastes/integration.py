@@ -3,16 +3,16 @@
 import dataclasses
 import itertools
 import math
-import numbers
 import os
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self
 
 import numpy as np
 
+from fastblp._checks import check_count
 from fastblp._errors import SpecificationError
 from fastblp._types import Floats
 
@@ -51,7 +51,7 @@ class Integration(ABC):
         """
 
     @abstractmethod
-    def redrawn(self, seed: int) -> "Integration":
+    def _redrawn(self, seed: int) -> "Integration":
         """A rule to measure integration error against: independent draws, or the next level of a quadrature."""
 
 
@@ -62,11 +62,11 @@ class _Draws(Integration):
     random: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "size", _whole("size", self.size, 1))
-        object.__setattr__(self, "seed", _whole("seed", self.seed, 0))
+        object.__setattr__(self, "size", check_count("size", self.size, 1))
+        object.__setattr__(self, "seed", check_count("seed", self.seed, 0))
 
     def build(self, dimensions: int, markets: int) -> tuple[Floats, Floats]:
-        dimensions, markets = _whole("dimensions", dimensions, 0), _whole("markets", markets, 1)
+        dimensions, markets = check_count("dimensions", dimensions, 0), check_count("markets", markets, 1)
         if (needed := 8 * markets * self.size * (dimensions + 1)) > (limit := _memory() // 2):
             raise SpecificationError(
                 f"{self} needs {needed / 1e9:,.1f} GB for {markets * self.size:,} draws in {dimensions} dimensions "
@@ -78,9 +78,9 @@ class _Draws(Integration):
             nodes[:, :, dimension] = draws
         return nodes, np.full((markets, self.size), 1 / self.size)
 
-    def redrawn(self, seed: int) -> Self:
+    def _redrawn(self, seed: int) -> Self:
         # Mixing the two seeds keeps the new draws independent even if the seed given is this rule's own.
-        mixed = np.random.SeedSequence([self.seed, _whole("seed", seed, 0), 1]).generate_state(1, np.uint64)
+        mixed = np.random.SeedSequence([self.seed, check_count("seed", seed, 0), 1]).generate_state(1, np.uint64)
         return dataclasses.replace(self, seed=int(mixed[0] >> np.uint64(11)))
 
     def _generator(self, dimension: int) -> np.random.Generator:
@@ -183,7 +183,7 @@ class _Quadrature(Integration):
     random: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "level", _whole("level", self.level, 1))
+        object.__setattr__(self, "level", check_count("level", self.level, 1))
         if self.level > _HIGHEST_LEVEL:
             raise SpecificationError(
                 f"level must be at most {_HIGHEST_LEVEL}, not {self.level}. It is not a number of draws: "
@@ -191,8 +191,8 @@ class _Quadrature(Integration):
             )
 
     def build(self, dimensions: int, markets: int) -> tuple[Floats, Floats]:
-        _whole("markets", markets, 1)
-        if _whole("dimensions", dimensions, 0) == 0:
+        check_count("markets", markets, 1)
+        if check_count("dimensions", dimensions, 0) == 0:
             return np.empty((1, 1, 0)), np.ones((1, 1))
         count = self._count(int(dimensions))
         if (needed := 8 * count * (int(dimensions) + 1)) > _QUADRATURE_BYTES:
@@ -204,7 +204,7 @@ class _Quadrature(Integration):
         nodes, weights = self._rule(dimensions)
         return nodes[None], weights[None]
 
-    def redrawn(self, seed: int) -> Self:
+    def _redrawn(self, seed: int) -> Self:
         return dataclasses.replace(self, level=self.level + 1)
 
     @abstractmethod
@@ -283,12 +283,6 @@ def _quantiles(points: Floats) -> Floats:
     from scipy.special import ndtri
 
     return ndtri(np.clip(points, 2.0**-53, 1 - 2.0**-53, out=points), out=points)
-
-
-def _whole(name: str, value: Any, least: int) -> int:
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
-        raise SpecificationError(f"{name} must be an integer of at least {least}, not {value!r}.")
-    return int(value)
 
 
 def _memory() -> int:

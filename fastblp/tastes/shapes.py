@@ -4,11 +4,11 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, fields
-from numbers import Integral
 from typing import Any
 
 import numpy as np
 
+from fastblp._checks import check_count
 from fastblp._errors import SpecificationError
 from fastblp._names import is_number
 from fastblp._types import Floats
@@ -16,14 +16,8 @@ from fastblp._types import Floats
 _MOST_POINTS = 10**6
 
 
-def whole(name: str, value: Any, least: int) -> int:
-    if not isinstance(value, Integral) or isinstance(value, bool) or int(value) < least:
-        raise SpecificationError(f"{name} must be a whole number, at least {least}, not {value!r}.")
-    return int(value)
-
-
 def check_points(name: str, value: Any) -> int:
-    if (count := whole(name, value, 2)) > _MOST_POINTS:
+    if (count := check_count(name, value, 2)) > _MOST_POINTS:
         raise SpecificationError(
             f"{name} is {count:,}, above the limit of {_MOST_POINTS:,}: every agent in every market stands at each "
             "point. Use fewer: a few hundred for one taste, or a few thousand for several, are enough."
@@ -69,7 +63,7 @@ class Shape(ABC):
         """Keep an argument that is a count, or else a list of tastes inside the support."""
         given = getattr(self, name)
         if np.ndim(given) == 0:
-            object.__setattr__(self, name, whole(name, given, least))
+            object.__setattr__(self, name, check_count(name, given, least))
             return
         breaks = finite_numbers(name, given, "[-6, -4, -2]")
         if self.support is None:
@@ -136,7 +130,7 @@ class Polynomial(Shape):
     order: int = 2
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "order", whole("order", self.order, 1))
+        object.__setattr__(self, "order", check_count("order", self.order, 1))
         super().__post_init__()
 
     def _size(self) -> int:
@@ -198,7 +192,7 @@ class Spline(Shape):
     degree: int = 3
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "degree", whole("degree", self.degree, 1))
+        object.__setattr__(self, "degree", check_count("degree", self.degree, 1))
         self._read_breaks("knots", 0)
         super().__post_init__()
         self._check_pieces()

@@ -119,7 +119,7 @@ def test_importance_samples_are_unbiased_and_precise(rare):
     assert sample.effective_sizes.between(80, 100).all()
     np.testing.assert_array_equal(errors(integration=None, agents=sample.agents), tilted)
     pd.testing.assert_frame_equal(results.importance_sample(100).agents, sample.agents)
-    assert not sample.redrawn(0).agents.equals(sample.agents)
+    assert not sample._redrawn(0).agents.equals(sample.agents)
 
 
 def test_importance_samples_with_groups_and_renamed_columns(grouped):

@@ -61,14 +61,14 @@ def test_seeds(rule):
     nodes = rule(50, seed=3).build(2, 4)[0]
     assert np.array_equal(pickle.loads(pickle.dumps(rule(50, 3))).build(2, 4)[0], nodes)
     assert not np.isin(nodes[0], nodes[1]).any()
-    assert not np.isin(rule(50, seed=3).redrawn(3).build(2, 4)[0], nodes).any()
+    assert not np.isin(rule(50, seed=3)._redrawn(3).build(2, 4)[0], nodes).any()
     assert rule(50).random
     with pytest.raises(dataclasses.FrozenInstanceError):
         rule(50).size = 1
 
 
 def test_quadrature_is_redrawn_at_the_next_level():
-    assert SparseGrid(3).redrawn(0) == SparseGrid(4) != GaussHermite(4)
+    assert SparseGrid(3)._redrawn(0) == SparseGrid(4) != GaussHermite(4)
     assert not GaussHermite(3).random
 
 
