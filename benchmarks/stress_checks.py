@@ -1,5 +1,6 @@
 """Checks of a stress problem's answer against the model's equations, in plain NumPy."""
 
+import tempfile
 from collections.abc import Iterator
 from typing import Any
 
@@ -8,6 +9,7 @@ import pandas as pd
 
 import fastblp as fb
 from benchmarks.stress_problems import Problem
+from fastblp.gmm.estimation import evaluate_at
 from fastblp.models.problem import BLPProblem
 
 #: The largest relative error that passes.
@@ -21,7 +23,19 @@ def errors(problem: Problem, model: Any, results: Any) -> dict[str, float]:
         found[name] = float(np.max([found.get(name, 0), np.abs(gaps).max()]))  # a NaN stays
     found["objective"] = _objective_error(problem, results, frame)
     found["lower point nearby"] = _descent(problem, model, results)
+    found["reloaded"] = _reloading_error(model, results, frame)
     return found
+
+
+def _reloading_error(model: Any, results: Any, frame: pd.DataFrame) -> float:
+    with tempfile.TemporaryDirectory() as folder:
+        results.save(f"{folder}/results.json")
+        try:
+            loaded = model.load(f"{folder}/results.json")
+        except (fb.DataError, fb.ConvergenceError):
+            return np.inf
+    gaps = loaded._solved.products.unsort(loaded._solved.xi) - frame["xi"].to_numpy()
+    return np.abs(gaps).max() / (1 + frame["delta"].abs().max())
 
 
 def _own(params: dict[str, float], name: str, group: Any) -> float:
@@ -52,10 +66,11 @@ def _demand(utility: np.ndarray, nests: np.ndarray, rho: float, weights: np.ndar
     labels, nests = np.unique(nests, return_inverse=True)
     scaled = utility / (1 - rho)
     inclusive = np.array([np.logaddexp.reduce(scaled[nests == nest]) for nest in range(len(labels))])
-    within = np.exp(scaled - inclusive[nests])
+    within, together = np.exp(scaled - inclusive[nests]), nests[:, None] == nests
+    within /= together @ within  # near rho = 1, rounding would otherwise swamp a small outside share
     chances = within * np.exp((1 - rho) * inclusive - np.logaddexp.reduce((1 - rho) * inclusive, initial=0))[nests]
     pulled = chances * weights * alphas
-    slopes = (np.diag(pulled.sum(axis=1)) - rho * (nests[:, None] == nests) * (pulled @ within.T)) / (1 - rho)
+    slopes = (np.diag(pulled.sum(axis=1)) - rho * together * (pulled @ within.T)) / (1 - rho)
     return chances @ weights, slopes - pulled @ chances.T
 
 
@@ -120,18 +135,18 @@ def _objective_error(problem: Problem, results: Any, frame: pd.DataFrame) -> flo
 
 def _descent(problem: Problem, model: Any, results: Any) -> float:
     """How far the objective falls when one parameter moves by a small step, and the linear ones follow."""
-    limits, params = BLPProblem(model._specification), results.params
-    given = params[~limits.linear]
-    steps = np.fmin(0.01 * results.std_errors.to_numpy(), 1e-3 * (np.abs(params.to_numpy()) + limits.scales))
+    engine, params = BLPProblem(model._specification), results.params
+    given = params[~engine.linear]
+    steps = np.fmin(0.01 * results.std_errors.to_numpy(), 1e-3 * (np.abs(params.to_numpy()) + engine.scales))
     points = [given]
-    for position in np.flatnonzero(~limits.linear):
+    for position in np.flatnonzero(~engine.linear):
         for value in params.iloc[position] + steps[position] * np.array([-1, 1]):
-            if limits.lower[position] <= value <= limits.upper[position]:
+            if engine.lower[position] <= value <= engine.upper[position]:
                 points.append(dict(given) | {params.index[position]: value})
-    lowest = results.objective
+    lowest, weights = results.objective, np.asarray(results.weighting_matrix)
     for point in points:
         try:
-            lowest = min(lowest, model.evaluate(point, weighting=results.weighting_matrix).objective)
+            lowest = min(lowest, evaluate_at(engine, point, weights).objective)
         except fb.ConvergenceError:
             continue
     return (results.objective - lowest) / max(results.objective, 1e-6)

@@ -51,6 +51,8 @@ def draw(seed: int) -> Problem:
     truth = {"beta[Intercept]": drawn["constant"] + 2, "beta[x]": 1.0, "beta[prices]": -2 / unit}
     truth |= {"gamma[Intercept]": unit, "gamma[x]": 0.1 * unit, "gamma[w]": unit}
     random = pick([[], [], ["x"]] if latent or flexible else [[], ["x"], ["x"], ["prices"], ["x", "prices"]])
+    if latent and level == 2:  # these often have no solution, and with agents each such fit takes many seconds
+        random = []
     if random:
         truth |= {f"sigma[{term}]": sigma if term == "x" else min(sigma, 2.5) / 5 / unit for term in random}
         income = pick([1, 1e5])

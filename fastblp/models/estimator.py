@@ -8,7 +8,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 import pandas as pd
 
-from fastblp._errors import SpecificationError, warn
+from fastblp._errors import DataError, SpecificationError, warn
 from fastblp._names import ByName
 from fastblp._parallel import is_dask_client
 from fastblp._types import Floats
@@ -22,7 +22,7 @@ from fastblp.gmm.weights import check_matrix
 from fastblp.kernels._machine import serial_blas
 from fastblp.models.autocorrelation import Autocorrelation
 from fastblp.models.cluster.fitting import estimate_on_cluster
-from fastblp.models.fingerprint import check_moments
+from fastblp.models.confirmation import confirmed, same_moments
 from fastblp.models.optimal import Method, at_parameters
 from fastblp.models.problem import BLPProblem, BLPTrial
 from fastblp.models.results import BLPResults
@@ -203,7 +203,7 @@ class Estimator:
                 fit = estimate_on_cluster(self._specification, executor, on_best=self._keep_best, **options)
             else:
                 fit = estimate(problem, on_best=self._keep_best, **options)
-            fit = self._arranged(problem, fit, options)
+            fit = confirmed(problem, self._arranged(problem, fit, options))
             problem.reset()
             found = self._verdicts(problem, fit)
             results = BLPResults(self, problem, fit, [*self._specification.notes, *(message for message, _ in found)])
@@ -269,5 +269,10 @@ class Estimator:
         with serial_blas():
             problem = BLPProblem(self._specification)
             fit = Fit.restore(problem, state["fit"])
-            check_moments(fit, problem.scales, path)
+            # No digest sees the body of a user's function, or the columns that it or a micro moment reads.
+            if not same_moments(fit, fit.trial.moments(fit.values), problem.scales):
+                raise DataError(
+                    f"{path} was saved from other data or another specification: at its estimates, this model has "
+                    "other moments. Check any functions among the arguments, and the columns of micro moments."
+                )
             return BLPResults(self, problem, fit, state["model_notes"])

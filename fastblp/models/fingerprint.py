@@ -6,9 +6,6 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from fastblp._errors import DataError
-from fastblp._types import Floats
-from fastblp.gmm.fit import Fit
 from fastblp.report import storage
 
 if TYPE_CHECKING:
@@ -26,16 +23,6 @@ def digest(specification: "Specification") -> str:
     arguments = {name: _given(value) for name, value in arguments.items() if name not in ("agents", "grid", "micro")}
     targets = [target for block in specification.blocks for target in getattr(block, "targets", ())]
     return storage.fingerprint(arguments, _columns(specification), specification.parameters.names, targets)
-
-
-def check_moments(fit: Fit, scales: Floats, path: storage.PathLike) -> None:
-    """Catch what no digest sees: the body of a user's function, and the columns that it or a micro moment reads."""
-    sizes = np.abs(fit.jacobian) @ (np.abs(fit.values) + scales) + np.abs(fit.moments)
-    if (np.abs(fit.trial.moments(fit.values) - fit.moments) > 1e-8 * sizes).any():
-        raise DataError(
-            f"{path} was saved from other data or another specification: at its estimates, this model has other "
-            "moments. Check the functions among the arguments, and the columns that they and micro moments read."
-        )
 
 
 def _columns(specification: "Specification") -> dict[str, Any]:

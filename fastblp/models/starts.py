@@ -33,22 +33,34 @@ def guess(solver: Solver, given: Floats, lower: Floats, upper: Floats) -> Floats
     if specification.utility.latent:
         _separate_groups(specification, values)
     price_terms = _start_price_terms(specification, values)
+    if specification.variable is None or not np.isnan(given[price_terms]).any():
+        return np.where(np.isnan(given), values, given)
+    located = np.array([demand.parameters.entries[position].family == "location" for position in price_terms])
+
+    def steeper(doublings: int) -> Floats:
+        moved, own = values.copy(), values[price_terms]
+        moved[price_terms] = np.where(located, own + doublings * np.log(2), own * 2.0**doublings)
+        return np.where(np.isnan(given), np.clip(moved, lower, upper), given)
+
     # Too flat a demand implies negative costs or no prices at all, so it is made steeper until it does not.
-    for _ in range(6 if specification.variable is not None and np.isnan(given[price_terms]).any() else 0):
-        if _is_plausible(solver, np.where(np.isnan(given), np.clip(values, lower, upper), given)):
+    solved = None
+    for doublings in range(7):
+        negative = _negative_costs(solver, steeper(doublings))
+        solved = solved if negative is None else doublings
+        if negative is not None and negative < 0.02:
             break
-        for position in price_terms:
-            located = demand.parameters.entries[position].family == "location"
-            values[position] = values[position] + np.log(2) if located else 2 * values[position]
-    return np.where(np.isnan(given), values, given)
+    if solved is None:  # Strong nests inflate the logit's slope, so it may have been too steep all along.
+        solved = next((less for less in (-1, -2, -4, -6) if _negative_costs(solver, steeper(less)) is not None), 0)
+    return steeper(solved)
 
 
-def _is_plausible(solver: Solver, values: Floats) -> bool:
+def _negative_costs(solver: Solver, values: Floats) -> float | None:
+    """The part of the products whose costs are negative, if the model has a solution."""
     try:
         solved = solver.solve(values)
     except ConvergenceError:
-        return False
-    return bool(np.mean(solver.costs(solved.coefficients, solved.solution)[0] <= 0) < 0.02)
+        return None
+    return float(np.mean(solver.costs(solved.coefficients, solved.solution)[0] <= 0))
 
 
 def _separate_groups(specification: Specification, values: Floats) -> None:

@@ -1,0 +1,47 @@
+"""Whether the model, solved afresh at some estimates, has the moments that their fit found."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from fastblp._errors import ConvergenceError, ConvergenceWarning, warn
+from fastblp._types import Floats
+from fastblp.gmm.fit import Fit
+from fastblp.models.problem import BLPProblem, BLPTrial
+
+# The inversion's tolerance grows with the mean utilities. Beyond this they are no longer a model of anyone's choices.
+_HUGE_UTILITY = 1e3
+
+
+def same_moments(fit: Fit, moments: Floats, scales: Floats) -> bool:
+    sizes = np.abs(fit.jacobian) @ (np.abs(fit.values) + scales) + np.abs(fit.moments)
+    return bool((np.abs(moments - fit.moments) <= 1e-8 * sizes).all())
+
+
+def confirmed(problem: BLPProblem, fit: Fit) -> Fit:
+    """The fit, marked as not converged if only its own path leads to its solution.
+
+    A search solves each trial from the last, so it can follow one of several solutions for prices. The check costs an
+    evaluation, and is made where that is a danger.
+    """
+    task = problem.specification.task
+    if not fit.converged or not isinstance(fit.trial, BLPTrial):
+        return fit
+    curved_loop = task.pricing == "loop" and not task.constant_slopes
+    largest = np.abs(fit.trial.solved.solution.delta).max()
+    if largest < _HUGE_UTILITY and not (curved_loop and (task.pooled or fit.diagnostics["failures"])):
+        return fit
+    problem.reset()
+    try:
+        if same_moments(fit, problem.solve(fit.values.copy()).moments(fit.values), problem.scales):
+            return fit
+        finding = "It has a second solution there, with other moments."
+    except ConvergenceError as error:
+        finding = str(error)
+    cause = "The prices may not be unique" if largest < _HUGE_UTILITY else f"Mean utilities reach {largest:.2g}"
+    note = (
+        f"Solved afresh at the estimates, the model does not give what the search found. {finding} {cause}. Do not "
+        "rely on these estimates, which would not load from a file: try other values in start=, or fewer parameters."
+    )
+    warn(note, ConvergenceWarning)
+    return replace(fit, converged=False, search_notes=[*fit.search_notes, note])
