@@ -1,7 +1,9 @@
 /* Shares, and the sums behind firms' first-order conditions, in one pass over the agents. */
 
-/* Utilities of ROWS products from the plain columns; returns their maximum with `top`. */
-INLINE lane plain_utilities(const fb_cell *cell, int64_t first, int64_t j, const int rows, lane top, lane *utilities) {
+/* Utilities of some products from the plain columns, stored as they are or, with a `total`, as exponentials that are
+ * added to it. Returns their maximum with `top`. */
+INLINE lane plain_utilities(const fb_cell *cell, int64_t first, int64_t j, const int rows, lane top, lane *total,
+                            lane *out) {
     lane sums[4];
     UNROLLED_FOR (int r = 0; r < rows; r++) sums[r] = splat(cell->reference[j + r]);
     for (int64_t k = 0; k < cell->columns - cell->special; k++) {
@@ -9,19 +11,39 @@ INLINE lane plain_utilities(const fb_cell *cell, int64_t first, int64_t j, const
         lane taste = taste_of(cell, k, first);
         UNROLLED_FOR (int r = 0; r < rows; r++) sums[r] = plus_product(sums[r], splat(values[r]), taste);
     }
-    UNROLLED_FOR (int r = 0; r < rows; r++) utilities[j + r] = sums[r];
-    if (rows == 4) sums[0] = larger(larger(sums[0], sums[1]), larger(sums[2], sums[3]));
-    return larger(top, sums[0]);
+    UNROLLED_FOR (int r = 0; r < rows; r++) {
+        top = larger(top, sums[r]);
+        if (total) *total = add(*total, sums[r] = lane_exp(sums[r]));
+        out[j + r] = sums[r];
+    }
+    return top;
+}
+
+INLINE lane all_plain_utilities(const fb_cell *cell, int64_t first, lane *total, lane *out) {
+    lane top = splat(0);
+    int64_t j = 0;
+    for (; PIECES <= 2 && j + 4 <= cell->products; j += 4) top = plain_utilities(cell, first, j, 4, top, total, out);
+    for (; j < cell->products; j++) top = plain_utilities(cell, first, j, 1, top, total, out);
+    return top;
+}
+
+/* Moderate utilities need no shift, and so only one sweep. Returns 0 if they prove not to be moderate. */
+static int exponentiate_unshifted(const fb_cell *cell, const tile_view *tile, lane *denominator) {
+    lane total = splat(1);
+    vec excess = v_set(0.0);
+    const lane top = all_plain_utilities(cell, tile->first, &total, tile->exponentials);
+    tally(&excess, at_least(0, sub(top, splat(50))), splat(1));
+    tile->shift[0] = splat(0);
+    *tile->root_value = tile->mass[0] = tile->mix[0] = splat(1);
+    *denominator = total;
+    return total_of(excess) == 0;
 }
 
 /* Each agent's utilities are shifted by their maximum within the nest, so that nothing overflows. */
 static void exponentiate(const fb_cell *cell, const tile_view *tile, lane *utilities) {
     const fb_partition *nests = &cell->by_nest;
-    lane top = splat(0);
-    int64_t j = 0;
-    for (; PIECES <= 2 && j + 4 <= cell->products; j += 4)
-        top = plain_utilities(cell, tile->first, j, 4, top, utilities);
-    for (; j < cell->products; j++) top = plain_utilities(cell, tile->first, j, 1, top, utilities);
+    lane top = all_plain_utilities(cell, tile->first, NULL, utilities);
+    int64_t j;
     for (int64_t k = cell->columns - cell->special; k < cell->columns; k++) {
         lane taste = taste_of(cell, k, tile->first);
         add_term(cell, k, 0, tile->first, &taste, utilities);
@@ -141,12 +163,15 @@ static void integrate_tile(const fb_cell *cell, const void *request, int64_t ind
     tile_view tile = view_tile(cell, index);
     lane *sums = scratch + cell->products;
     if (!cell->exponentials) tile.exponentials = scratch;
-    if (asked->refresh == FB_AFRESH) exponentiate(cell, &tile, scratch);
+    lane sum;
+    const int summed =
+        asked->refresh == FB_AFRESH && cell->nests == 1 && !cell->special && exponentiate_unshifted(cell, &tile, &sum);
+    if (asked->refresh == FB_AFRESH && !summed) exponentiate(cell, &tile, scratch);
     if (asked->refresh == FB_NUDGED) nudge(cell, &tile);
     if (cell->nests > 1) {
         settle_nests(cell, &tile, sums, sums + cell->nests);
     } else {
-        lane sum = add(*tile.root_value, weigh(tile.exponentials, cell->boosts, 0, cell->products));
+        if (!summed) sum = add(*tile.root_value, weigh(tile.exponentials, cell->boosts, 0, cell->products));
         tile.scale[0] = divide(splat(1), sum);
         *tile.outside = mul(*tile.root_value, tile.scale[0]);
     }
@@ -184,7 +209,7 @@ static int64_t integrate_pairs(const fb_cell *cell, int64_t index, int64_t end, 
             sums[1] = plus_product(sums[1], second[j], splat(boosts[j]));
         }
         UNROLLED_FOR (int t = 0; t < 2; t++) sums[t] = add(sums[t], odd[t]);
-        /* The sums lie within exp(+-100) of one, so one division can serve both. */
+        /* The sums lie within exp(+-160) of one, so one division can serve both. */
         const lane inverse = divide(splat(1), mul(sums[0], sums[1])),
                    scales[2] = {mul(inverse, sums[1]), mul(inverse, sums[0])};
         UNROLLED_FOR (int t = 0; t < 2; t++) {

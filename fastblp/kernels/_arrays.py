@@ -3,6 +3,7 @@
 import math
 import numbers
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -67,7 +68,7 @@ def _checked(name: str, values: ArrayLike, dimensions: int, length: int | None =
     if not np.isfinite(array).all():
         rows_at_fault = np.unique(np.nonzero(~np.isfinite(array))[0])
         raise DataError(f"{name} has NaN or infinite values, in rows {listing(rows_at_fault)}.")
-    return np.require(array.T, requirements=["C", "A"])
+    return np.ascontiguousarray(array.T) if array.flags.aligned else array.T.copy()
 
 
 def _offsets(name: str, offsets: ArrayLike | None, total: int) -> Integers:
@@ -81,6 +82,12 @@ def _offsets(name: str, offsets: ArrayLike | None, total: int) -> Integers:
         empty = listing(np.flatnonzero(array[1:] <= array[:-1]))
         raise DataError(f"{name} must increase, but markets {empty} are empty or out of order.")
     return array
+
+
+@lru_cache(maxsize=8)
+def _one_market(rows: int) -> Cells:
+    """Kept, because laying out a small market takes longer than solving it."""
+    return Cells.ungrouped(np.array([0, rows]))
 
 
 def _structure(
@@ -97,7 +104,10 @@ def _structure(
     features = _checked("tastes", tastes, 2, len(agent_weights))
     if len(values) != len(features):
         raise DataError(f"characteristics has {len(values)} columns, but tastes has {len(features)}.")
-    cells = Cells.ungrouped(_offsets("product_offsets", product_offsets, rows))
+    if product_offsets is None:
+        cells = _one_market(rows)
+    else:
+        cells = Cells.ungrouped(_offsets("product_offsets", product_offsets, rows))
     bounds = _offsets("agent_offsets", agent_offsets, len(agent_weights))
     if agent_offsets is not None and len(bounds) != cells.markets + 1:
         raise DataError(f"agent_offsets has {len(bounds) - 1} markets, but product_offsets has {cells.markets}.")

@@ -16,6 +16,7 @@ from fastblp._types import Floats, Integers
 from fastblp.kernels import _binding
 
 Distribution = Literal["normal", "lognormal", "-lognormal", "logit"]
+_DISTRIBUTIONS = get_args(Distribution)
 
 #: Features that are no row of the agents' table: a constant outside a taste's transformation, and one inside it.
 MEAN = -1
@@ -204,6 +205,8 @@ class Structure:
     @cached_property
     def schedule(self) -> Integers:
         """The markets, largest first, so that the threads finish together."""
+        if self.cells.markets == 1:
+            return np.zeros(1, dtype=np.int64)
         return np.argsort(-np.add.reduceat(self.work, self.cells.market_cells[:-1]), kind="stable")
 
     @cached_property
@@ -218,13 +221,13 @@ class Structure:
         fields = {name: getattr(part, name) for part in parts if part for name in part.__dataclass_fields__}
         for name in ("values", "slopes", "curvatures", "dense"):
             fields[name] = [getattr(column, name) for column in self.columns]
-        transforms = [get_args(Distribution).index(column.distribution) for column in self.columns]
+        transforms = [_DISTRIBUTIONS.index(column.distribution) for column in self.columns]
         return fields | {
             "markets": self.cells.markets,
             "anchors": self.anchors,
             "kinds": np.array([column.kind for column in self.columns], dtype=np.int64),
             "transforms": np.array(transforms, dtype=np.int64),
-            "dense_offsets": offsets_of(self.work),
+            "dense_offsets": offsets_of(self.work) if any(block is not None for block in fields["dense"]) else None,
         }
 
 
