@@ -329,5 +329,5 @@ def equilibrium(
 
 
 def info() -> dict[str, Any]:
-    """The instruction set in use (``FASTBLP_ISA`` overrides it), whether OpenMP was built in, and the default threads."""
+    """The instruction set (``FASTBLP_ISA`` overrides it), whether OpenMP was built in, and the default threads."""
     return {"isa": INSTRUCTION_SETS[instruction_set()], "openmp": _binding.has_openmp(), "threads": count_threads()}

@@ -33,8 +33,8 @@ class Task:
     """What ``solve`` is to match, by row, and how.
 
     With ``pooled``, the groups of a market have the same products and one delta, and ``targets`` are total shares.
-    ``observed`` holds the prices or, in the loop, the observed price of each row's product. ``constant_slopes`` promises
-    that price enters linearly with one coefficient for each group, which makes one step of the loop exact.
+    ``observed`` holds the prices or, in the loop, the observed price of each row's product. ``constant_slopes``
+    promises that price enters linearly with one coefficient for each group, which makes one step of the loop exact.
     """
 
     targets: Floats
@@ -73,7 +73,7 @@ class Solution:
     probability_offsets: Integers | None = None
     #: By row j, the sum over k of margin_k ds_k/dp_j, weighted by conduct. Optimal untaxed prices make it -s_j.
     conditions: Floats | None = None
-    #: Products × products, the derivative of the row in the column's price: of shares, and of conditions at fixed margins.
+    #: Products × products, the row's derivative in the column's price: of shares, and of conditions at fixed margins.
     share_matrices: Floats | None = None
     condition_matrices: Floats | None = None
     matrix_offsets: Integers | None = None
