@@ -1,14 +1,15 @@
 """Random problems for the four BLP estimators, with an independent check of every answer reported as converged.
 
-    python -m benchmarks.stress [--problems 1008] [--seeds SEED ...]
+    python -m benchmarks.stress [--problems 1008] [--seeds SEED ...] [--processes 1] [--verbose]
 
 The exit status is 1 if any answer is wrong, or if anything but a fastblp error or warning is raised.
 """
 
 import argparse
-import time
+import os
 import traceback
 import warnings
+from concurrent.futures import ProcessPoolExecutor
 from typing import Any
 
 import pandas as pd
@@ -54,18 +55,20 @@ def main() -> int:
     parser.add_argument("--problems", type=int, default=1008)
     parser.add_argument("--seeds", type=int, nargs="+", help="run only these")
     parser.add_argument("--verbose", action="store_true", help="print every problem's messages")
+    parser.add_argument("--processes", type=int, default=1)
     options, rows = parser.parse_args(), []
-    for seed in options.seeds or range(options.problems):
-        rows.append(row := attempt(seed))
-        if options.verbose or row["outcome"] in ("wrong", "fault"):
-            print(f"{seed} {row['estimator']} {row['level']}: {row['outcome']}. {row['reason']}", flush=True)
+    with ProcessPoolExecutor(options.processes) as pool:
+        for row in pool.map(attempt, options.seeds or range(options.problems)):
+            rows.append(row)
+            if options.verbose or row["outcome"] in ("wrong", "fault"):
+                print("{seed} {estimator} {level}: {outcome}. {reason}".format(**row), flush=True)
     table = pd.DataFrame(rows)
     for by in ("estimator", "level"):
         counts = pd.crosstab(table[by], table["outcome"], margins=True)
         print(counts.reindex(columns=[*OUTCOMES, "All"], fill_value=0).to_string(), end="\n\n")
     largest = pd.DataFrame([row["errors"] for row in rows if "errors" in row]).max()
     print("Largest relative errors among the solved:", largest.map("{:.0e}".format).to_string(), sep="\n")
-    print(f"{time.process_time():.0f} CPU seconds")
+    print(f"{sum(os.times()[:4]):.0f} CPU seconds")
     return int(table["outcome"].isin(["wrong", "fault"]).any())
 
 

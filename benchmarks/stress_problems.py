@@ -45,15 +45,16 @@ def draw(seed: int) -> Problem:
         drawn["products"] = max(drawn["products"], 48 // drawn["markets"])
     unit, sigma = drawn["unit"], drawn["sigma"]
     latent, flexible = estimator == "LatentGroupsBLP", estimator == "FlexibleBLP"
+    small = latent and level == 2  # these often have no solution, and a large one then takes many seconds
+    if small:
+        drawn |= {"markets": 8, "products": 5}
     table = _table(rng, drawn["markets"], drawn["products"], ragged=level > 0)
     table["omega"] = rng.normal(size=len(table)) * drawn["shocks"] * unit / 3
     model: dict[str, Any] = {"linear": "1 + x + prices", "conduct": drawn["conduct"], "supply": fb.Supply("1 + x + w")}
     truth = {"beta[Intercept]": drawn["constant"] + 2, "beta[x]": 1.0, "beta[prices]": -2 / unit}
     truth |= {"gamma[Intercept]": unit, "gamma[x]": 0.1 * unit, "gamma[w]": unit}
     random = pick([[], [], ["x"]] if latent or flexible else [[], ["x"], ["x"], ["prices"], ["x", "prices"]])
-    if latent and level == 2:  # these often have no solution, and with agents each such fit takes many seconds
-        random = []
-    if random:
+    if random and not small:
         truth |= {f"sigma[{term}]": sigma if term == "x" else min(sigma, 2.5) / 5 / unit for term in random}
         income = pick([1, 1e5])
         model |= {"random": random, "agents": _agents(rng, drawn["markets"], len(random), income, level)}

@@ -8,6 +8,7 @@ from fastblp._errors import ConvergenceError, ConvergenceWarning, warn
 from fastblp._types import Floats
 from fastblp.gmm.fit import Fit
 from fastblp.models.problem import BLPProblem, BLPTrial
+from fastblp.models.specification import TINY_OUTSIDE_SHARE
 
 # The inversion's tolerance grows with the mean utilities. Beyond this they are no longer a model of anyone's choices.
 _HUGE_UTILITY = 1e3
@@ -29,7 +30,13 @@ def confirmed(problem: BLPProblem, fit: Fit) -> Fit:
         return fit
     curved_loop = task.pricing == "loop" and not task.constant_slopes
     largest = np.abs(fit.trial.solved.solution.delta).max()
-    if largest < _HUGE_UTILITY and not (curved_loop and (task.pooled or fit.diagnostics["failures"])):
+    if largest >= _HUGE_UTILITY:
+        cause = f"Mean utilities reach {largest:.2g}"
+    elif problem.specification.smallest_outside_share < TINY_OUTSIDE_SHARE:
+        cause = "An outside share is so small that rounding matters"
+    elif curved_loop and (task.pooled or fit.diagnostics["failures"]):
+        cause = "The prices may not be unique"
+    else:
         return fit
     problem.reset()
     try:
@@ -38,7 +45,6 @@ def confirmed(problem: BLPProblem, fit: Fit) -> Fit:
         finding = "It has a second solution there, with other moments."
     except ConvergenceError as error:
         finding = str(error)
-    cause = "The prices may not be unique" if largest < _HUGE_UTILITY else f"Mean utilities reach {largest:.2g}"
     note = (
         f"Solved afresh at the estimates, the model does not give what the search found. {finding} {cause}. Do not "
         "rely on these estimates, which would not load from a file: try other values in start=, or fewer parameters."

@@ -55,7 +55,7 @@ class DemandEquation:
         formula, computed = split(instruments, products)
         names, matrix = self._stack(
             self._read_excluded(formula),
-            [] if self.endogenous else self._nest_shares(shares),
+            [] if self.endogenous else self.nest_shares(shares),
             self._terms(endogenous=False),
             [(name, column[self.rows]) for name, column in computed],
         )
@@ -120,7 +120,7 @@ class DemandEquation:
         columns = zip(design.names, products.sort(design.matrix).T, strict=True)
         return [(name, column[self.rows]) for name, column in columns if compact(name) not in included]
 
-    def _nest_shares(self, shares: Floats) -> Named:
+    def nest_shares(self, shares: Floats) -> Named:
         """The logs of shares within nests, as their own instruments."""
         nesting, products, found = self.demand.nesting, self.demand.products, []
         if nesting is None:

@@ -26,6 +26,9 @@ from fastblp.models.supply import CostEquation, Supply
 from fastblp.tastes.demand import Demand, Formula, Utility
 from fastblp.tastes.nesting import nest_columns
 
+#: Below this, one less the sum of the shares has lost most of its digits.
+TINY_OUTSIDE_SHARE = 1e-9
+
 
 @dataclass(frozen=True)
 class Options:
@@ -173,6 +176,10 @@ class Specification:
         if len(priced) != 1 or shifted or self.products.table.role(self.demand.linear[priced[0]].name) != "prices":
             return []
         return list(dict.fromkeys(self.demand.betas[priced[0]].tolist()))
+
+    @property
+    def smallest_outside_share(self) -> float:
+        return 1 - float(np.add.reduceat(self.shares, self.products.cells.cell_rows[:-1]).max())
 
     def fingerprint(self) -> str:
         return digest(self)

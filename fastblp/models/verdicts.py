@@ -4,14 +4,14 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from fastblp._errors import EconomyWarning, IdentificationWarning, listing
+from fastblp._errors import DataWarning, EconomyWarning, IdentificationWarning, listing
 from fastblp._types import Flags, Floats
 from fastblp.data.products import Products
 from fastblp.economy.sense import behind_negative_costs, groups_of, is_recovered, sales_in
 from fastblp.economy.state import State
 from fastblp.kernels import _engine as engine
 from fastblp.models.problem import BLPProblem
-from fastblp.models.specification import Specification
+from fastblp.models.specification import TINY_OUTSIDE_SHARE, Specification
 from fastblp.models.starts import logit_regression
 
 Verdict = tuple[str, type[Warning]]
@@ -36,6 +36,12 @@ def verdicts(problem: BLPProblem, state: State, free: Flags) -> Iterator[Verdict
             )
     for message in [*_rising_demand(problem, state), *_negative_amounts(state), *_nest_order(state)]:
         yield message, EconomyWarning
+    if (outside := specification.smallest_outside_share) < TINY_OUTSIDE_SHARE:
+        yield (
+            f"An outside share is only {outside:.1g}, so rounding may leave as few as {int(np.log10(outside) + 15)} "
+            "correct digits in that market's utilities and markups. Check the number of potential buyers.",
+            DataWarning,
+        )
 
 
 def _whose(products: Products, groups: Flags) -> str:
@@ -69,7 +75,7 @@ def _rising_demand(problem: BLPProblem, state: State) -> Iterator[str]:
     positions, groups = problem.specification.mean_price_coefficients, state.products.group_count
     if positions:
         rising = np.broadcast_to(state.values[positions] >= np.minimum(problem.upper[positions], 0), groups)
-        if is_recovered(state) and state.demand.nesting is None and not state.demand.utility.latent:
+        if is_recovered(state):
             rising = rising | _rising_in_logit(problem.specification)
     else:
         rising = mean_slopes(state) >= 0
@@ -85,11 +91,19 @@ def _rising_in_logit(specification: Specification) -> Flags:
     """The groups whose demand rises with the observed prices.
 
     A coefficient that goes to zero would move the other groups' prices without limit, so the search may stop well
-    short of that bound, at a value that looks fine. The logit at the observed prices has no such bound.
+    short of that bound, at a value that looks fine. The (nested) logit at the observed prices has no such bound.
     """
     side, values = specification.demand_equation, np.full(len(specification.parameters), -np.inf)
-    values[side.positions] = logit_regression(specification, side.linear)
-    return np.broadcast_to(values[specification.mean_price_coefficients] >= 0, specification.products.group_count)
+    products, nesting = specification.products, specification.demand.nesting
+    within = [column for _, column in side.nest_shares(specification.shares)]
+    if nesting is not None and side.by_group and (nesting.positions != nesting.positions[0]).any():
+        within = [column * (products.row_groups == group) for column in within for group in range(products.group_count)]
+    columns = np.column_stack([side.linear, *map(side.effects.remove, within)])
+    if columns.shape[1] <= side.equation.instruments.shape[1]:
+        values[side.positions] = logit_regression(specification, columns)[: len(side.positions)]
+    rising = values[specification.mean_price_coefficients] >= 0
+    # Latent groups have one logit between them.
+    return np.broadcast_to(rising.any() if specification.utility.latent else rising, products.group_count)
 
 
 def _negative_amounts(state: State) -> Iterator[str]:

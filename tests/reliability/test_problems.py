@@ -2,6 +2,7 @@
 
 import tracemalloc
 import warnings
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -201,3 +202,26 @@ def assert_refused_at_once(construct):
         assert tracemalloc.get_traced_memory()[1] < 5e7
     finally:
         tracemalloc.stop()
+
+
+@pytest.mark.parametrize("name", ["DiscriminationBLP", "LatentGroupsBLP"])
+def test_rising_demand_is_found_with_nests(name):
+    table, arguments = problem(name)
+    shared = [*arguments["shared"], "rho"]
+    _, found = warned(build(name, table.assign(prices=10 - table["prices"]), nests="air", shared=shared))
+    assert "does not fall with price" in found[fb.EconomyWarning]
+
+
+def test_outside_share_near_rounding():
+    table, _ = problem("BLP")
+    table["shares"] *= (1 - 2e-11) / table.groupby("market_ids")["shares"].transform("sum")
+    assert "only 2e-11" in warned(build("BLP", table))[1][fb.DataWarning]
+
+
+def test_a_solution_that_only_the_search_finds_is_not_converged(monkeypatch):
+    """Here the fresh solution is made to differ, as it does where prices are not unique."""
+    model = build("LatentGroupsBLP")
+    monkeypatch.setattr(model, "_arranged", lambda problem, fit, options: replace(fit, values=1.001 * fit.values))
+    results, found = warned(model)
+    assert not results.converged
+    assert "second solution" in found[fb.ConvergenceWarning]
