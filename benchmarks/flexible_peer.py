@@ -1,4 +1,4 @@
-"""A flexible fit by fastblp, and by the paper's algorithm in vectorised NumPy: contraction, analytic gradient, BFGS.
+"""A flexible fit by fastblp, and by the paper's algorithm in vectorized NumPy: contraction, analytic gradient, BFGS.
 
     OPENBLAS_NUM_THREADS=1 python -m benchmarks.flexible_peer [--design two-peaks] [--repeats 3]
 

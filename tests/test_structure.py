@@ -9,7 +9,15 @@ import fastblp
 
 PACKAGE = Path(fastblp.__file__).parent
 #: From the bottom up. A package may import those on earlier lines.
-LAYERS = [["kernels"], ["data"], ["tastes"], ["gmm", "surveys"], ["economy", "lines", "averages"], ["report"], ["models"]]
+LAYERS = [
+    ["kernels"],
+    ["data"],
+    ["tastes"],
+    ["gmm", "surveys"],
+    ["economy", "lines", "averages"],
+    ["report"],
+    ["models"],
+]
 HEIGHTS = {name: height for height, layer in enumerate(LAYERS) for name in layer}
 
 

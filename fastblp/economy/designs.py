@@ -130,6 +130,13 @@ def simulate_latent_groups(
     The groups are 40 and 60 percent of the population, with intercepts -1 and 1.5 and price coefficients -1.5 and
     -2.5. They have the same ``xi``, the same taste for ``x``, and no random coefficient.
 
+    Parameters
+    ----------
+    seed, markets, products, firms, noise, n_threads
+        As in `simulate_discrimination`.
+    observed : {"max", "average", "group"}
+        The price that the table shows.
+
     Returns
     -------
     Simulation

@@ -148,7 +148,22 @@ class Economy:
     def elasticities(
         self, market: Hashable | None = None, *, group: Hashable | None = None, variable: str = "prices"
     ) -> Matrices:
-        """The elasticity of the row's share in the column's price, or other ``variable``."""
+        """The elasticity of the row's share in the column's price, or other ``variable``.
+
+        Parameters
+        ----------
+        market : id, optional
+            By default every market, in a mapping by id.
+        group : id, optional
+            By default the groups are pooled.
+        variable : str
+            The column to which shares respond.
+
+        Returns
+        -------
+        DataFrame
+            Products × products.
+        """
         response = Response.to(self._state, variable)
         return self._frames.get(("elasticities", variable), partial(matrices.elasticities, response), market, group)
 
@@ -176,6 +191,22 @@ class Economy:
         """The part of the row's lost sales that goes to the column, with the outside good on the diagonal.
 
         The sales are lost to a small change in the row's price, or other ``variable``, or with ``removal`` to its exit.
+
+        Parameters
+        ----------
+        market : id, optional
+            By default every market, in a mapping by id.
+        group : id, optional
+            By default the groups are pooled.
+        variable : str
+            The column to which shares respond.
+        removal : bool
+            Whether the row's product exits.
+
+        Returns
+        -------
+        DataFrame
+            Products × products.
         """
         if removal:
             return self._frames.get(None, partial(matrices.removal_diversion, self._state), market, group)
@@ -183,7 +214,20 @@ class Economy:
         return self._frames.get(("diversion", variable), partial(matrices.diversion, response), market, group)
 
     def passthrough(self, market: Hashable | None = None, *, group: Hashable | None = None) -> Matrices:
-        """The derivative of the price that the row's buyers pay in the column's cost. Groups are pooled by sales."""
+        """The derivative of the price that the row's buyers pay in the column's cost. Groups are pooled by sales.
+
+        Parameters
+        ----------
+        market : id, optional
+            By default every market, in a mapping by id.
+        group : id, optional
+            By default the groups are pooled.
+
+        Returns
+        -------
+        DataFrame
+            Products × products.
+        """
         return self._frames.get("passthrough", partial(optimality.passthrough, self._with_costs()), market, group)
 
     def probabilities(self, market: Hashable, *, group: Hashable | None = None) -> pd.DataFrame:
@@ -377,7 +421,20 @@ class Economy:
         return self._solved(state.changed(UTILITY, **changes))
 
     def merger(self, firms: Sequence[Hashable], savings: float = 0.0) -> "Economy":
-        """The economy after the first firm takes over the others, and their costs fall by the part ``savings``."""
+        """The economy after the first firm takes over the others, and their costs fall by the part ``savings``.
+
+        Parameters
+        ----------
+        firms : list
+            Two or more values of ``firm_ids``.
+        savings : float
+            Such as 0.05 for costs that are 5% lower.
+
+        Returns
+        -------
+        Economy
+            At the new equilibrium.
+        """
         state = scenario.merged(self._with_costs(), firms, savings)
         if scenario.reads_owners(state):
             self._warn(

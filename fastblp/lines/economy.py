@@ -120,7 +120,7 @@ class LineEconomy:
         return LineEconomy(market, self._models, self._firms, self._size)
 
     def monopoly(self) -> "LineEconomy":
-        """The price schedules that maximise the joint profit of all lines."""
+        """The price schedules that maximize the joint profit of all lines."""
         market = replace(self._market, firms=np.zeros_like(self._market.firms))
         return LineEconomy(market, self._models, pd.Index(["monopoly"]), self._size)
 

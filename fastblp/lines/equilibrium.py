@@ -87,7 +87,7 @@ def nonlinear_prices(market: Market) -> Outcome:
     """The Nash equilibrium in price schedules, with bunching where prices would otherwise rise with the type.
 
     The unknowns are each line's utilities at the edges of the cells. Their slope is minus the price, so buyers sort
-    themselves as intended exactly if they are convex. Each step maximises a concave model of profit, with the exact
+    themselves as intended exactly if they are convex. Each step maximizes a concave model of profit, with the exact
     gradient and a tridiagonal curvature, under that constraint: its fixed points meet the Kuhn-Tucker conditions.
     """
     from scipy.linalg import solveh_banded

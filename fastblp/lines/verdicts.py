@@ -8,7 +8,7 @@ from fastblp.lines.estimation import Estimate, Settings, unexplained
 from fastblp.lines.reading import Catalogue
 
 # In simulations the paper's steps miss the scale by about 5% at the first share of unexplained variance, and the wrong
-# normalisation moves the betas by about as much at the second.
+# normalization moves the betas by about as much at the second.
 STEPS_NOISE, NORMALIZE_NOISE = 5e-5, 1e-3
 SCALE_ERROR = 0.05
 FEW_SALES = 15_000  # With fewer, sampling alone gives the scale an error of about that size.
@@ -75,7 +75,7 @@ def verdicts(catalogue: Catalogue, settings: Settings, estimate: Estimate) -> li
     if not (convex := estimate.market.costs.convex()).all():
         message = (
             f"The costs of {listing(catalogue.models[~convex])} are not convex in quality, so the schedules may not "
-            "maximise profit and counterfactuals cannot be solved. Lower cost_degree=."
+            "maximize profit and counterfactuals cannot be solved. Lower cost_degree=."
         )
         found.append((message, EconomyWarning))
     return found

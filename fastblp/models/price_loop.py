@@ -174,6 +174,15 @@ class PriceLoop:
     ) -> pd.DataFrame:
         """Whether many starting prices reach one solution. Each row starts at 25 to 100% of its observed price.
 
+        Parameters
+        ----------
+        count : int
+            The number of starts.
+        seed : int, optional
+            The seed of the random numbers.
+        tolerance, limit
+            As in `path`.
+
         Returns
         -------
         DataFrame

@@ -58,6 +58,14 @@ class SurveyMethods(Fitted):
     def simulate_survey(self, survey: Survey, *, second_choices: bool = False, seed: int | None = 0) -> pd.DataFrame:
         """Draw a survey's respondents from the fitted model.
 
+        Parameters
+        ----------
+        survey : Survey
+        second_choices : bool
+            Whether to ask for second choices too.
+        seed : int, optional
+            The seed of the random numbers.
+
         Returns
         -------
         DataFrame

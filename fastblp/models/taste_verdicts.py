@@ -7,7 +7,6 @@ import numpy as np
 from fastblp._errors import EconomyWarning, IdentificationWarning
 from fastblp._types import Flags, Floats
 from fastblp.economy.state import State
-from fastblp.kernels import _engine as engine
 from fastblp.models.normal_fit import is_price_taste
 from fastblp.tastes.flexible import FlexibleGrid
 
@@ -63,14 +62,7 @@ def _purchase_chances(state: State, points: int) -> Floats:
     cells, agents = state.products.cells, state.structure.agents
     firsts = np.unique(cells.groups, return_index=True)[1]
     markets = np.union1d(np.arange(0, cells.markets, 1 + cells.markets // _MARKETS), cells.cell_markets[firsts])
-    found = engine.describe(
-        state.structure,
-        state.coefficients,
-        state.net_delta,
-        outputs=["agents"],
-        markets=markets,
-        n_threads=state.n_threads,
-    )
+    found = state.describe(outputs=["agents"], markets=markets)
     assert found.agent_offsets is not None and found.outside_chances is not None
     chances = np.zeros((state.products.group_count, points))
     for cell in np.flatnonzero(found.agent_offsets >= 0).tolist():

@@ -61,7 +61,7 @@ class Bootstrap:
         return self.draws.std().rename("std_error")
 
     def conf_int(self, level: float = 0.95) -> pd.DataFrame:
-        """The ``lower`` and ``upper`` percentiles of the draws."""
+        """The ``lower`` and ``upper`` percentiles that enclose the part ``level`` of the draws."""
         return percentiles(self.draws.to_numpy(), level, self.estimate.index)
 
     def tidy(self, level: float = 0.95) -> pd.DataFrame:

@@ -51,7 +51,20 @@ def _place(market: Hashable, group: Hashable | None) -> str:
 def elasticities(
     economy: Economy, market: Hashable, *, group: Hashable | None = None, variable: str = "prices", ax: Any = None
 ) -> Any:
-    """A heat map of one market's `Economy.elasticities`."""
+    """A heat map of one market's `Economy.elasticities`.
+
+    Parameters
+    ----------
+    economy : Economy
+    market, group, variable
+        As in `Economy.elasticities`.
+    ax : Axes, optional
+        By default those of a new figure.
+
+    Returns
+    -------
+    Axes
+    """
     _check(economy)
     matrix = economy.elasticities(market, group=group, variable=variable)
     labels = "Share of", f"{'Price' if variable == 'prices' else variable} of"
@@ -61,7 +74,20 @@ def elasticities(
 def diversion(
     economy: Economy, market: Hashable, *, group: Hashable | None = None, removal: bool = False, ax: Any = None
 ) -> Any:
-    """A heat map of one market's `Economy.diversion`."""
+    """A heat map of one market's `Economy.diversion`.
+
+    Parameters
+    ----------
+    economy : Economy
+    market, group, removal
+        As in `Economy.diversion`.
+    ax : Axes, optional
+        By default those of a new figure.
+
+    Returns
+    -------
+    Axes
+    """
     _check(economy)
     matrix = economy.diversion(market, group=group, removal=removal)
     names = "To the outside good (diagonal)", "To another product"
@@ -87,7 +113,24 @@ def _distribution(ax: Any, values: Floats, weights: Floats, edges: Floats, label
 def tastes(
     economy: Economy, term: str = "prices", *, market: Hashable | None = None, bins: int = 40, ax: Any = None
 ) -> Any:
-    """The distribution of the coefficient on a term of utility, by group, in one market or over all."""
+    """The distribution of the coefficient on a term of utility, by group, in one market or over all.
+
+    Parameters
+    ----------
+    economy : Economy
+    term : str
+        A term of utility.
+    market : id, optional
+        By default all markets.
+    bins : int
+        The number of bins of the histogram.
+    ax : Axes, optional
+        By default those of a new figure.
+
+    Returns
+    -------
+    Axes
+    """
     _check(economy)
     table, role = economy.tastes(market), economy._state.products.table.role
     terms = list(table.columns[table.columns.get_loc("weights") + 1 :])
@@ -120,7 +163,19 @@ def _spread(ax: Any, parts: dict[Any, Floats], means: Floats, mean_name: str) ->
 
 
 def discounts(economy: Economy, *, weights: DiscountWeights = "sales", ax: Any = None) -> Any:
-    """Each group's mean discount, as in `Economy.discounts`, and its spread over products."""
+    """Each group's mean discount, as in `Economy.discounts`, and its spread over products.
+
+    Parameters
+    ----------
+    economy : Economy
+    weights : {"sales", "basket", "equal"}
+    ax : Axes, optional
+        By default those of a new figure.
+
+    Returns
+    -------
+    Axes
+    """
     _check(economy)
     means, table = economy.discounts(weights), economy.products
     ax, parts = (
@@ -135,7 +190,20 @@ def discounts(economy: Economy, *, weights: DiscountWeights = "sales", ax: Any =
 def price_changes(
     economy: Economy, other: Economy, *, by: Literal["firm", "group", "market"] = "firm", ax: Any = None
 ) -> Any:
-    """The percent changes in buyers' prices from one economy to the other, by first owner, group or market."""
+    """The percent changes in buyers' prices from one economy to the other, by first owner, group or market.
+
+    Parameters
+    ----------
+    economy, other : Economy
+        Before and after.
+    by : {"firm", "group", "market"}
+    ax : Axes, optional
+        By default those of a new figure.
+
+    Returns
+    -------
+    Axes
+    """
     _check(economy, other)
     check_option("by", by, Literal["firm", "group", "market"])
     economy._with_prices().products.table.require(f"{by}_ids")

@@ -112,7 +112,7 @@ class Results:
         return pd.DataFrame(self._cov, index=self._names, columns=self._names.rename(None), copy=True)
 
     def conf_int(self, level: float = 0.95) -> pd.DataFrame:
-        """Normal confidence intervals, in columns ``lower`` and ``upper``."""
+        """Normal confidence intervals that cover with probability ``level``, in columns ``lower`` and ``upper``."""
         check_level(level)
         margins = NormalDist().inv_cdf(0.5 + level / 2) * self.std_errors.to_numpy()
         return pd.DataFrame({"lower": self._values - margins, "upper": self._values + margins}, index=self._names)

@@ -75,7 +75,7 @@ class Formulas:
 
 
 class Pairing:
-    """Finds each product's column among the agents' ``name0``, ``name1``...: its place in its market, as first given."""
+    """Finds each product's column among the agents' ``name0``, ``name1``...: its original place in its market."""
 
     def __init__(self, products: Products, table: Table, rows: Integers) -> None:
         self.table, self.rows, self.products = table, rows, products

@@ -51,7 +51,7 @@ def test_prices_match_the_boundary_value_solution(case):
     np.testing.assert_allclose(grid(economy, "prices"), expected, rtol=1e-4)
 
 
-def test_bunched_monopoly_matches_direct_maximisation():
+def test_bunched_monopoly_matches_direct_maximization():
     simulation = simulate(2)
     economy = simulation.economy.monopoly()
     assert economy.lines["bunched"].max() > 0.005

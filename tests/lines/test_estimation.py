@@ -44,7 +44,7 @@ def test_a_million_sampled_buyers(method):
 
 
 @pytest.mark.parametrize("method", METHODS)
-def test_slope_normalisation_agrees_on_clean_data(method):
+def test_slope_normalization_agrees_on_clean_data(method):
     results = model(simulate(), method=method, normalize="slope").fit()
     np.testing.assert_allclose(results.params[BETAS.index], BETAS, rtol=0.005)
     versions = results.versions
@@ -55,7 +55,7 @@ def test_slope_normalisation_agrees_on_clean_data(method):
 
 
 @pytest.mark.parametrize(("normalize", "noise_in"), [("first", "first"), ("slope", "quality")])
-def test_each_normalisation_is_right_for_its_noise(normalize, noise_in):
+def test_each_normalization_is_right_for_its_noise(normalize, noise_in):
     simulation = simulate(12, versions=50, noise=0.3, noise_in=noise_in)
     errors = {}
     for choice in ("first", "slope"):

@@ -247,6 +247,17 @@ class AveragePriceCorrection:
         """Regress each row's price less the column ``costs`` on a formula, to see whether a shifter moves markups.
 
         Rows are weighted by their quantities. The terms, effects and clusters may vary within a period.
+
+        Parameters
+        ----------
+        formula : str or list
+            The regressors.
+        costs : str
+            The column of recorded costs.
+        absorb : str or list, optional
+            Fixed effects.
+        covariance, cluster
+            As in `fit`.
         """
         regression = description.markup_regression(self._seller, formula, costs, absorb)
         spread = make_spread(covariance, cluster)
@@ -283,7 +294,15 @@ class AveragePriceCorrection:
     def plot_residuals(
         self, *, costs: str, dates: str = "period_ids", radii: Sequence[float] | None = None, ax: Any = None
     ) -> Any:
-        """Draw `price_residuals` over time, and return the Matplotlib axes."""
+        """Draw `price_residuals` over time, and return the Matplotlib axes.
+
+        Parameters
+        ----------
+        costs, dates, radii
+            As in `price_residuals`.
+        ax : Axes, optional
+            By default those of a new figure.
+        """
         table = self.price_residuals(costs=costs, dates=dates, radii=radii).dropna()
         return average_plots.plot_residuals(table["dates"].rename(dates), table["percent"], ax)
 

@@ -91,7 +91,7 @@ class ProductLineResults(Results):
         r_squared = 1 - unexplained(menu, sorting).max()
         facts = {
             "Method": settings.method,
-            "Normalisation": settings.normalize,
+            "Normalization": settings.normalize,
             "Lines": len(catalogue.models),
             "Versions": len(catalogue.offers),
             "Firms": len(catalogue.firms),
@@ -170,7 +170,19 @@ class ProductLineResults(Results):
         return LineEconomy(self._found.market, self._catalogue.models, self._catalogue.firms, self._catalogue.size)
 
     def cost_function(self, model: Hashable, quality: Any) -> Floats:
-        """A line's unit cost at these values of ``quality_index``. Beyond those sold it is an extrapolation."""
+        """A line's unit cost at these values of ``quality_index``. Beyond those sold it is an extrapolation.
+
+        Parameters
+        ----------
+        model : id
+            A value of ``model_ids``.
+        quality : float or array
+
+        Returns
+        -------
+        ndarray
+            Of the same shape as ``quality``.
+        """
         values = np.asarray(quality, dtype=float)
         costs = self._found.market.costs.select(locate([model], self._catalogue.models, "model"))
         return costs(values.reshape(1, -1))[0].reshape(values.shape)
@@ -243,6 +255,11 @@ class ProductLineResults(Results):
 
     def compare_measures(self, *, executor: Any = None, progress: bool | None = None) -> pd.DataFrame:
         """Fit again with each characteristic alone as the measure of quality.
+
+        Parameters
+        ----------
+        executor, progress
+            As in `bootstrap`.
 
         Returns
         -------
