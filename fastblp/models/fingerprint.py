@@ -29,7 +29,9 @@ def _columns(specification: "Specification") -> dict[str, Any]:
     demand, table, rebate = specification.demand, specification.table, specification.options.rebate
     parts = demand, specification.demand_equation, specification.costs, specification.differences
     read = {*_ROLES, "shares" if "shares" in table else "quantities", *demand.nest_columns}
-    read.update(*(part.variables for part in parts if part), *demand.absorbed, [rebate] * isinstance(rebate, str))
+    read.update(
+        *(part.variables for part in parts if part), *demand.absorbed, [rebate] if isinstance(rebate, str) else ()
+    )
     columns: dict[str, Any] = {name: table.frame[name] for name in read if name in table}
     if (agents := demand.agents) is not None:
         nodes = [f"nodes{dimension}" for dimension in range(len(demand.random))]
