@@ -2,9 +2,9 @@
 
     python -m benchmarks.random_starts [--only fastblp | pyblp | table] [--starts 50] [--file PATH]
 
-Both get the same starts: each of the 13 nonlinear parameters is drawn from a standard normal, as in Knittel and
-Metaxoglou's "Estimation of Random-Coefficient Demand Models: Two Empiricists' Perspective". Both do one GMM step, with
-sigma unbounded. Each finished fit is appended to the file, so a run that was stopped resumes. Delete it to start anew.
+Both get the same starts: each of the 13 nonlinear parameters is drawn from a standard normal. Both do one GMM
+step, with sigma unbounded. Each finished fit is appended to the file, so a run that was stopped resumes. Delete the
+file to start anew.
 """
 
 import argparse

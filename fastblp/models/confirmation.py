@@ -12,6 +12,7 @@ from fastblp.models.specification import TINY_OUTSIDE_SHARE
 
 # The inversion's tolerance grows with the mean utilities. Beyond this they are no longer a model of anyone's choices.
 _HUGE_UTILITY = 1e3
+_HIGH_RHO = 0.95
 
 
 def same_moments(fit: Fit, moments: Floats, scales: Floats) -> bool:
@@ -22,7 +23,7 @@ def same_moments(fit: Fit, moments: Floats, scales: Floats) -> bool:
 def confirmed(problem: BLPProblem, fit: Fit) -> Fit:
     """The fit, marked as not converged if only its own path leads to its solution.
 
-    A search solves each trial from the last, so it can follow one of several solutions for prices. The check costs an
+    A search solves each trial from the last, so it can follow one of several solutions. The check costs an
     evaluation, and is made where that is a danger.
     """
     task = problem.specification.task
@@ -30,10 +31,15 @@ def confirmed(problem: BLPProblem, fit: Fit) -> Fit:
         return fit
     curved_loop = task.pricing == "loop" and not task.constant_slopes
     largest = np.abs(fit.trial.solved.solution.delta).max()
+    rhos = fit.trial.solved.coefficients.rhos
     if largest >= _HUGE_UTILITY:
         cause = f"Mean utilities reach {largest:.2g}"
     elif problem.specification.smallest_outside_share < TINY_OUTSIDE_SHARE:
         cause = "An outside share is so small that rounding matters"
+    elif problem.specification.structure.agents.weights.min() < 0:
+        cause = "With negative weights, several sets of utilities can give the same shares"
+    elif rhos is not None and rhos.max() > _HIGH_RHO:
+        cause = f"A rho is {rhos.max():.4g}, where shares are hard to invert"
     elif curved_loop and (task.pooled or fit.diagnostics["failures"]):
         cause = "The prices may not be unique"
     else:

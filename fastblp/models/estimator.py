@@ -14,6 +14,7 @@ from fastblp._parallel import is_dask_client
 from fastblp._types import Floats
 from fastblp.data.tables import Table
 from fastblp.economy.economy import Economy
+from fastblp.economy.supply import Supply
 from fastblp.gmm.estimation import estimate, evaluate_at
 from fastblp.gmm.fit import Fit
 from fastblp.gmm.objective import Point
@@ -27,7 +28,6 @@ from fastblp.models.optimal import Method, at_parameters
 from fastblp.models.problem import BLPProblem, BLPTrial
 from fastblp.models.results import BLPResults
 from fastblp.models.specification import Options, Specification
-from fastblp.models.supply import Supply
 from fastblp.models.verdicts import verdicts
 from fastblp.report import storage
 from fastblp.tastes.demand import Utility

@@ -23,6 +23,7 @@ from fastblp.data.tables import Table
 from fastblp.economy.conduct import Conduct
 from fastblp.economy.designs import LatentObserved
 from fastblp.economy.state import Pricing
+from fastblp.economy.supply import Supply
 from fastblp.gmm.estimation import estimate
 from fastblp.gmm.fit import Fit
 from fastblp.kernels._machine import serial_blas
@@ -32,7 +33,6 @@ from fastblp.models.estimator import Estimator
 from fastblp.models.problem import BLPProblem
 from fastblp.models.results import BLPResults
 from fastblp.models.specification import Specification
-from fastblp.models.supply import Supply
 from fastblp.tastes.demand import Formula
 from fastblp.tastes.integration import Integration
 from fastblp.tastes.nesting import nest_columns

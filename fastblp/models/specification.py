@@ -14,6 +14,7 @@ from fastblp.data.tables import Table
 from fastblp.economy.conduct import Conduct, check_conduct, firms_of
 from fastblp.economy.observed import Observed, Rule
 from fastblp.economy.state import Pricing, is_curved
+from fastblp.economy.supply import Supply
 from fastblp.kernels import _engine as engine
 from fastblp.kernels._arrays import SMALLEST_OUTSIDE_SHARE
 from fastblp.kernels._machine import check_threads
@@ -22,7 +23,7 @@ from fastblp.models.blocks import Block, EquationBlock, extra_blocks
 from fastblp.models.demand_equation import DemandEquation
 from fastblp.models.fingerprint import digest
 from fastblp.models.observation import CostDifferences, read_observed
-from fastblp.models.supply import CostEquation, Supply
+from fastblp.models.supply import CostEquation
 from fastblp.tastes.demand import Demand, Formula, Utility
 from fastblp.tastes.nesting import nest_columns
 

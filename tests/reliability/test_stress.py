@@ -23,3 +23,9 @@ def test_the_checks_see_a_wrong_answer():
     problem.arguments["conduct"] = 0.01
     failed = {check for check, error in errors(problem, model, off).items() if error > TOLERANCE}
     assert failed == {"shares", "outside shares", "first-order conditions", "lower point nearby"}
+
+
+def test_negative_weights_with_two_inversions_are_reported():
+    found = attempt(472)
+    assert found["outcome"] == "not converged"
+    assert "negative weights" in found["reason"]
