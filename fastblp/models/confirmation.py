@@ -15,9 +15,11 @@ _HUGE_UTILITY = 1e3
 _HIGH_RHO = 0.95
 
 
-def same_moments(fit: Fit, moments: Floats, scales: Floats) -> bool:
-    sizes = np.abs(fit.jacobian) @ (np.abs(fit.values) + scales) + np.abs(fit.moments)
-    return bool((np.abs(moments - fit.moments) <= 1e-8 * sizes).all())
+def same_moments(fit: Fit, moments: Floats, problem: BLPProblem) -> bool:
+    sizes = np.abs(fit.jacobian) @ (np.abs(fit.values) + problem.scales) + np.abs(fit.moments)
+    # Rounding in the shares moves utilities by itself over the outside share.
+    tolerance = np.clip(1e-13 / problem.specification.smallest_outside_share, 1e-8, 1e-4)
+    return bool((np.abs(moments - fit.moments) <= tolerance * sizes).all())
 
 
 def confirmed(problem: BLPProblem, fit: Fit) -> Fit:
@@ -46,7 +48,7 @@ def confirmed(problem: BLPProblem, fit: Fit) -> Fit:
         return fit
     problem.reset()
     try:
-        if same_moments(fit, problem.solve(fit.values.copy()).moments(fit.values), problem.scales):
+        if same_moments(fit, problem.solve(fit.values.copy()).moments(fit.values), problem):
             return fit
         finding = "It has a second solution there, with other moments."
     except ConvergenceError as error:

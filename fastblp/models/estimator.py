@@ -270,7 +270,7 @@ class Estimator:
             problem = BLPProblem(self._specification)
             fit = Fit.restore(problem, state["fit"])
             # No digest sees the body of a user's function, or the columns that it or a micro moment reads.
-            if not same_moments(fit, fit.trial.moments(fit.values), problem.scales):
+            if not same_moments(fit, fit.trial.moments(fit.values), problem):
                 raise DataError(
                     f"{path} was saved from other data or another specification: at its estimates, this model has "
                     "other moments. Check any functions among the arguments, and the columns of micro moments."

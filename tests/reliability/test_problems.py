@@ -56,7 +56,7 @@ def test_start_of_zero(name):
     usual, _ = warned(model)
     results, _ = warned(model, start={"sigma[x]": 0})
     assert results.converged
-    assert results.objective == pytest.approx(usual.objective, rel=1e-6)
+    assert results.objective <= usual.objective * (1 + 1e-6)  # latent groups have several minima
     assert abs(results.params["sigma[x]"]) > 0.5
 
 
