@@ -29,12 +29,6 @@ static void look_for_interrupt(fb_worker *worker) {
     if (worker->interrupted()) *worker->outcome = FB_INTERRUPTED;
 }
 
-static void poll_worker(fb_worker *worker) {
-    worker->unpolled_work = 0;
-    look_for_interrupt(worker);
-    if (*worker->outcome) longjmp(worker->escape, 1);
-}
-
 static int64_t claim(work_queue *queue) {
     int64_t index;
 #if defined(__GNUC__)
@@ -77,7 +71,7 @@ static void work(work_queue *queue, int inner_threads, int team, int (*interrupt
     fb_worker worker;
     memset(&worker, 0, sizeof worker);
     worker.threads = inner_threads;
-    worker.poll = poll_worker;
+    worker.look = look_for_interrupt;
     worker.interrupted = interrupted;
     worker.next_poll = seconds() + POLL_SECONDS;
     worker.outcome = &queue->outcome;

@@ -25,8 +25,8 @@ typedef struct fb_worker {
     fb_chunk first, *current;
     int threads; /* for the blocks of agents within one cell */
     int64_t unpolled_work;
-    void (*poll)(struct fb_worker *);
-    int (*interrupted)(void); /* set on the calling thread only */
+    void (*look)(struct fb_worker *); /* for an interrupt, which it notes in `outcome` */
+    int (*interrupted)(void);         /* set on the calling thread only */
     double next_poll;
     volatile int *outcome;
     jmp_buf escape;
@@ -119,7 +119,10 @@ static inline void fb_release(fb_worker *worker, fb_mark mark) {
 /* Count work done, and look for a stop about every millisecond. Never call this inside a parallel region of a cell. */
 static inline void fb_spend(fb_worker *worker, int64_t work) {
     worker->unpolled_work += work + 256;
-    if (worker->unpolled_work > (1 << 21)) worker->poll(worker);
+    if (worker->unpolled_work <= (1 << 21)) return;
+    worker->unpolled_work = 0;
+    worker->look(worker);
+    if (*worker->outcome) longjmp(worker->escape, 1);
 }
 
 #endif

@@ -176,17 +176,21 @@ typedef struct {
         for (int64_t index = begin; index < end; index++) visit_tile(cell, request, index, scratch, totals); \
     }
 
-static void sweep_block(const sweep_plan *plan, int64_t block, int64_t blocks, lane *scratch, double *out) {
-    const int64_t tiles = plan->cell->tiles;
+static void sweep_block(const sweep_plan *plan, int64_t block, int64_t blocks, int thread, lane *scratch, double *out) {
+    const fb_cell *cell = plan->cell;
+    const int64_t begin = blocks > 1 ? cell->tiles * block / blocks : 0;
+    const int64_t end = blocks > 1 ? cell->tiles * (block + 1) / blocks : cell->tiles;
+    const int enormous = cell->products * cell->tiles > (1 << 20);
     vec *totals = (vec *)(scratch + plan->scratch_lanes);
     memset(totals, 0, (size_t)plan->outputs * sizeof(vec));
-    if (blocks == 1) {
-        plan->visit(plan->cell, plan->request, 0, tiles, scratch, totals);
-    } else {
-        const int64_t begin = tiles * block / blocks, end = tiles * (block + 1) / blocks;
-        if (!plan->cell->backwards) plan->visit(plan->cell, plan->request, begin, end, scratch, totals);
-        for (int64_t last = end; plan->cell->backwards && last > begin; last -= 2)
-            plan->visit(plan->cell, plan->request, last - 2 > begin ? last - 2 : begin, last, scratch, totals);
+    if (blocks == 1) plan->visit(cell, plan->request, begin, end, scratch, totals);
+    for (int64_t done = 0; blocks > 1 && done < end - begin; done += 2) {
+        const int64_t count = end - begin - done < 2 ? 1 : 2,
+                      first = cell->backwards ? end - done - count : begin + done;
+        /* One sweep can outlast a user's patience. It is abandoned here, and the worker stops once it has returned. */
+        if (enormous && thread == 0) cell->worker->look(cell->worker);
+        if (enormous && *cell->worker->outcome) break;
+        plan->visit(cell, plan->request, first, first + count, scratch, totals);
     }
     for (int64_t k = 0; k < plan->outputs; k += WIDTH) v_store(out + k, v_sums(totals + k));
 }
@@ -195,7 +199,7 @@ static void sweep_share(const sweep_plan *plan, int blocks, int thread, int thre
     const int begin = blocks * thread / threads, end = blocks * (thread + 1) / threads;
     for (int turn = begin; turn < end; turn++) {
         const int block = plan->cell->backwards ? begin + end - 1 - turn : turn;
-        sweep_block(plan, block, blocks, scratch, out + block * plan->outputs);
+        sweep_block(plan, block, blocks, thread, scratch, out + block * plan->outputs);
     }
 }
 
@@ -207,7 +211,6 @@ static double *sweep(const sweep_plan *plan) {
     const int64_t room = plan->scratch_lanes + plan->outputs / PIECES;
     double *out = fb_doubles(worker, blocks * plan->outputs);
     lane *scratch = (lane *)fb_doubles(worker, threads * room * FB_LANE);
-    fb_spend(worker, plan->cell->tiles * (plan->outputs + plan->cell->products) * FB_LANE);
     plan->cell->backwards = !plan->cell->backwards;
 #ifdef _OPENMP
     if (threads > 1) {
@@ -215,6 +218,7 @@ static double *sweep(const sweep_plan *plan) {
     } else
 #endif
         sweep_share(plan, blocks, 0, 1, scratch, out);
+    fb_spend(worker, plan->cell->tiles * (plan->outputs + plan->cell->products) * FB_LANE);
     for (int block = 1; block < blocks; block++)
         for (int64_t k = 0; k < plan->outputs; k += FB_LANE)
             store(out + k, add(load(out + k), load(out + block * plan->outputs + k)));
