@@ -90,7 +90,9 @@ def test_a_merger_is_an_edit_of_owners_and_costs(name):
     costs = table["costs"] * np.where(table["firm_ids"] == "R", 1, 0.9)
     edited = economy.counterfactual(table.assign(firm_ids=table["firm_ids"].replace("P", "Q"), costs=costs))
     after = economy.merger(["Q", "P"], savings=0.1)
-    pd.testing.assert_frame_equal(after.products, edited.products, rtol=0, atol=1e-10)
+    # Quantities are shares times a market's size, and are compared in the units of shares.
+    tables = [side.products.eval("quantities = quantities / market_sizes") for side in (after, edited)]
+    pd.testing.assert_frame_equal(*tables, rtol=0, atol=1e-10)
     pd.testing.assert_frame_equal(after.conditions(by="firm"), edited.conditions(by="firm"), rtol=0, atol=1e-8)
 
 
