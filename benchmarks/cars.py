@@ -50,7 +50,9 @@ def pyblp_problem() -> Any:
 
 
 def pyblp_fit(start: Any = START, **options: Any) -> Any:
-    """As in PyBLP's tutorial, but with warm starts for delta and no Hessian, which is faster."""
+    """As in PyBLP's tutorial, but with warm starts and our tolerance for delta, and no Hessian, which is faster."""
+    import pyblp
+
     *sigma, pi = (start[name] for name in START)
     usual = {
         "costs_bounds": (0.001, None),
@@ -58,6 +60,7 @@ def pyblp_fit(start: Any = START, **options: Any) -> Any:
         "se_type": "clustered",
         "initial_update": True,
         "delta_behavior": "last",
+        "iteration": pyblp.Iteration("squarem", {"atol": 1e-13}),
         "check_optimality": "gradient",
     }
     return pyblp_problem().solve(np.diag(np.insert(sigma, 1, 0)), np.c_[[0, pi, 0, 0, 0, 0]], **(usual | options))

@@ -49,12 +49,18 @@ def pyblp_problem() -> Any:
 
 
 def pyblp_fit(steps: int = 1) -> Any:
-    """As in PyBLP's tutorial, but with warm starts for delta and no Hessian, which is faster."""
+    """As in PyBLP's tutorial, but with warm starts and our tolerance for delta, and no Hessian, which is faster."""
     import pyblp
 
     optimization = pyblp.Optimization("bfgs", {"gtol": 1e-5})
     return pyblp_problem().solve(
-        SIGMA, PI, method=f"{steps}s", optimization=optimization, delta_behavior="last", check_optimality="gradient"
+        SIGMA,
+        PI,
+        method=f"{steps}s",
+        optimization=optimization,
+        delta_behavior="last",
+        check_optimality="gradient",
+        iteration=pyblp.Iteration("squarem", {"atol": 1e-13}),
     )
 
 

@@ -62,9 +62,7 @@ def alone(function, *arguments):
 
 def main():
     argparse.ArgumentParser(description=__doc__).parse_args()
-    print(
-        "| markets | products | agents | cold evaluation | per product × agent | peak memory |\n|---|---|---|---|---|---|"
-    )
+    print("| markets | products | agents | cold evaluation | per product × agent | peak memory |\n" + "|---" * 6 + "|")
     for shape in SHAPES:
         seconds, memory = alone(evaluation, shape)
         sizes = " | ".join(f"{size:,}" for size in shape)

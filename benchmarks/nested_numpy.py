@@ -37,21 +37,22 @@ class NestedNumpy:
     def invert(self, sigma):
         """Newton's method on the log shares. Returns the choice probabilities at the solution."""
         deviations = np.exp(sigma * self.prices[..., None] * self.nodes)
-        while True:
+        for _ in range(30):
             self.delta_iterations += 1
             chances = np.exp(self.delta)[..., None] * deviations
             chances /= 1 + chances.sum(axis=-2, keepdims=True)
             shares = chances.mean(axis=-1)
             gaps = np.log(self.shares / shares)
-            if not np.abs(gaps).max() > TOLERANCE:
+            if np.abs(gaps).max() <= TOLERANCE:
                 return chances
             jacobian = np.eye(shares.shape[-1]) - chances @ chances.mT / (len(self.nodes) * shares[..., None])
             self.delta = self.delta + np.linalg.solve(jacobian, gaps[..., None])[..., 0]
+        raise np.linalg.LinAlgError("The delta-loop failed.")
 
     def solve(self, alphas, sigma):
         """Each group's prices."""
         slopes = (alphas[:, None, None] + sigma * self.nodes) / len(self.nodes)
-        while True:
+        for _ in range(100):
             self.price_iterations += 1
             chances = self.invert(sigma)
             weighted = chances * slopes
@@ -60,13 +61,19 @@ class NestedNumpy:
             )
             margins = np.linalg.solve(losses, self.shares[..., None])[..., 0]
             previous, self.prices = self.prices, self.list_prices - margins.max(axis=1, keepdims=True) + margins
-            if not np.abs(self.prices - previous).max() > TOLERANCE:
+            if np.abs(self.prices - previous).max() <= TOLERANCE:
                 return self.prices
+        raise np.linalg.LinAlgError("The price-loop failed.")
 
     def objective(self, theta):
         """One-step GMM, with each group's intercept and taste for x concentrated out."""
         self.evaluations += 1
-        prices = self.solve(theta[:-1], theta[-1])
+        last = self.prices, self.delta
+        try:
+            prices = self.solve(theta[:-1], theta[-1])
+        except np.linalg.LinAlgError:  # as in the paper, a failure is a high value
+            self.prices, self.delta = last
+            return 1e6
         outcomes = (self.delta - theta[:-1, None] * prices).transpose(0, 2, 1).reshape(len(self.regressors), -1)
         moments, design = self.instruments.T @ outcomes, self.instruments.T @ self.regressors
         return np.sum((moments - design @ np.linalg.lstsq(design, moments, rcond=None)[0]) ** 2)
@@ -74,4 +81,6 @@ class NestedNumpy:
     def fit(self, start):
         """The price coefficients and sigma, by BFGS on finite differences."""
         self.reset()
-        return minimize(self.objective, start, method="BFGS", options={"eps": 1e-7, "gtol": 1e-4})
+        # A short first step keeps the search among the parameters at which the loops converge.
+        options = {"eps": 1e-7, "gtol": 1e-4, "hess_inv0": 1e-3 * np.eye(len(start))}
+        return minimize(self.objective, start, method="BFGS", options=options)

@@ -88,15 +88,14 @@ def main():
         for row in costs(**BASE | {name: size})
     ]
     table = pd.DataFrame(rows)
-    print(
-        "| products | agents | groups | delta-loop | joint price-loop | nested price-loop | its Newton passes |\n|---|---|---|---|---|---|---|"
-    )
+    print("| products | agents | groups | delta-loop | joint price-loop | nested price-loop | its Newton passes |")
+    print("|---" * 7 + "|")
     for sizes, part in table.drop_duplicates([*BASE, "solver"]).groupby(list(BASE), sort=False):
         delta, joint, nested = (part.set_index("solver").loc[solver] for solver in ("delta-loop", "joint", "nested"))
         print(
             f"| {' | '.join(map(str, sizes))} | {delta['passes']:.0f} × {delta['iteration']:,.0f} µs "
-            f"| {joint['steps']:.0f} × {joint['iteration']:,.0f} µs | {nested['steps']:.0f} × {nested['iteration']:,.0f} µs "
-            f"| {nested['passes'] / nested['steps']:.1f} |"
+            f"| {joint['steps']:.0f} × {joint['iteration']:,.0f} µs "
+            f"| {nested['steps']:.0f} × {nested['iteration']:,.0f} µs | {nested['passes'] / nested['steps']:.1f} |"
         )
     if options.plot:
         plot(table, options.plot)

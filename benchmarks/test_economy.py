@@ -24,7 +24,7 @@ def peer():
 
 def test_merger(measure):
     """With the shares, and the checks of second-order conditions, costs and price coefficients."""
-    after = measure(MERGER, "fastblp", lambda economy: economy.merger([1, 2]), setup=fresh, rounds=50)
+    after = measure(MERGER, "fastblp", lambda economy: economy.merger([1, 2]), setup=fresh, rounds=150)
     assert after.conditions()["optimal"].all()
 
 
@@ -40,11 +40,11 @@ def test_merger_pyblp(measure, peer):
 
 def test_elasticities(measure):
     """The numbers of all markets. A matrix gets its labels when it is looked up; PyBLP's have none."""
-    assert len(measure(MATRICES, "fastblp", lambda economy: economy.elasticities(), setup=fresh, rounds=50)) == 94
+    assert len(measure(MATRICES, "fastblp", lambda economy: economy.elasticities(), setup=fresh, rounds=150)) == 94
 
 
 def test_elasticities_each_as_a_dataframe(measure):
-    assert len(measure(FRAMES, "fastblp", lambda economy: dict(economy.elasticities()), setup=fresh, rounds=50)) == 94
+    assert len(measure(FRAMES, "fastblp", lambda economy: dict(economy.elasticities()), setup=fresh, rounds=150)) == 94
 
 
 def test_elasticities_pyblp(measure, peer):

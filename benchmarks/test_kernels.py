@@ -84,7 +84,7 @@ def test_cold_solve(solver, measure):
         "one cold discrimination solve" + ("" if solver == "joint" else ", nested solver"),
         "fastblp",
         lambda: engine.solve(specification.structure, coefficients, specification.task, n_threads=1),
-        rounds=30,
+        rounds=200,
         per={
             "price iteration": lambda found: found.counters[2].mean(),
             "delta iteration": lambda found: found.counters[1].mean() / 4,
@@ -102,7 +102,7 @@ def test_cold_solve_numpy(measure):
         "nested NumPy",
         lambda: peer.solve(truth[:-1], truth[-1]),
         setup=peer.reset,
-        rounds=5,
+        rounds=10,
         target=25,
         per={"price iteration": lambda _: peer.price_iterations, "delta iteration": lambda _: peer.delta_iterations},
     )

@@ -205,9 +205,12 @@ static void plain_cross_matrix(const fb_cell *cell, int sloped, int64_t count, c
         }
         multiply_views(cell->worker, &plan);
     }
+    double *boosts = fb_zeros(cell->worker, stride);
+    for (int64_t r = 0; r < count; r++) boosts[r] = cell->boosts[rows[r]];
     for (int64_t r = 0; r < count; r++)
-        for (int64_t k = 0; k <= r; k++)
-            out[k * stride + r] = out[r * stride + k] *= cell->boosts[rows[r]] * cell->boosts[rows[k]];
+        for (int64_t k = 0; k <= r; k += FB_LANE)
+            store(out + r * stride + k, mul(load(out + r * stride + k), times(boosts[r], load(boosts + k))));
+    mirror(count, out);
 }
 
 static void packed_cross_matrix(const fb_cell *cell, int64_t nest, int sloped, int64_t count, const int64_t *rows,

@@ -96,7 +96,9 @@ def _blank(structure: Structure, delta: Floats) -> Solution:
 
 def _room(structure: Structure, sizes: Integers, markets: Integers | None) -> tuple[Integers, int]:
     """Offsets for the chosen markets' cells (-1 for the others), and their total size."""
-    chosen = np.isin(structure.cells.cell_markets, markets) if markets is not None else np.ones(len(sizes), dtype=bool)
+    asked = np.zeros(structure.cells.markets, dtype=bool)
+    asked[slice(None) if markets is None else markets] = True
+    chosen = asked[structure.cells.cell_markets]
     offsets = offsets_of(sizes * chosen)
     return np.where(chosen, offsets[:-1], -1), int(offsets[-1])
 

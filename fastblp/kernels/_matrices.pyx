@@ -8,6 +8,13 @@ from fastblp.kernels._native cimport *
 from fastblp.kernels._systems cimport add_cross_matrix
 
 
+cdef inline void subtract_owned(int64_t count, double margin, const double* regards, const double* sums,
+                                double* losses) noexcept nogil:
+    cdef int64_t j
+    for j in range(count):
+        losses[j] = -losses[j] - margin * regards[j] * sums[j]
+
+
 cdef PriceMatrices price_matrices(Market* market, Cell* cell) noexcept nogil:
     """In scratch memory, for a cell without nests."""
     cdef const fb_partition* firms = &cell.core.by_firm
@@ -17,27 +24,35 @@ cdef PriceMatrices price_matrices(Market* market, Cell* cell) noexcept nogil:
     cdef double* once = fb_doubles(market.worker, 5 * size + stride)
     cdef double* twice = once + size
     cdef PriceMatrices out = PriceMatrices(once + 4 * size + stride, once + 2 * size, once + 3 * size)
-    cdef double regard
+    cdef double* regards = fb_doubles(market.worker, stride)
+    cdef double* crosses = fb_zeros(market.worker, stride)
     market.primitives.price_sums(&cell.core, margins, once)
     memset(out.shares_by_price, 0, size * sizeof(double))
-    for j in range(cell.core.products):
-        out.shares_by_price[j * stride + j] = cell.own[j]
-        out.conditions_by_price[j * stride + j] -= once[4 * size + j]
-        out.conditions_by_delta[j * stride + j] -= cell.own[j] * margins[j]
     for k in range(cell.core.products):
-        for j in range(cell.core.products):
-            at = k * stride + j
+        for j in range(cell.core.products if k == 0 or owners[k] != owners[k - 1] else 0):
             if firms.conduct == NULL:
-                regard = margins[k] if owners[j] == owners[k] else 0
+                regards[j] = 1 if owners[j] == owners[k] else 0
             else:
-                regard = margins[k] * firms.conduct[owners[j] * firms.firm_count + owners[k]]
-            out.shares_by_price[at] -= once[j * stride + k]
-            out.conditions_by_delta[at] += regard * once[at]
-            out.conditions_by_delta[j * stride + j] += regard * once[at]
-            out.conditions_by_price[at] += regard * twice[at]
-    for at in range(2 * size):  # both were summed with the opposite sign
-        out.conditions_by_delta[at] = -out.conditions_by_delta[at]
+                regards[j] = firms.conduct[owners[j] * firms.firm_count + owners[k]]
+        at = k * stride
+        subtract_owned(cell.core.products, margins[k], regards, once + at, out.conditions_by_delta + at)
+        subtract_owned(cell.core.products, margins[k], regards, twice + at, out.conditions_by_price + at)
+        for j in range(cell.core.products):
+            crosses[j] += margins[k] * regards[j] * once[at + j]
+        for j in range(cell.core.products):
+            out.shares_by_price[at + j] = -once[j * stride + k]
+    for j in range(cell.core.products):
+        out.shares_by_price[j * stride + j] += cell.own[j]
+        out.conditions_by_price[j * stride + j] += once[4 * size + j]
+        out.conditions_by_delta[j * stride + j] += cell.own[j] * margins[j] - crosses[j]
     return out
+
+
+cdef void write_transposed(const Cell* cell, const double* rows, double* out) noexcept nogil:
+    cdef int64_t j, k, products = cell.core.products, stride = cell.core.stride
+    for j in range(products):
+        for k in range(products):
+            out[j * products + k] = rows[k * stride + j]
 
 
 cdef void write_share_matrix(const Cell* cell, double* out) noexcept nogil:
@@ -75,16 +90,16 @@ cdef void write_matrices(Market* market, Cell* cell) noexcept nogil:
     """The derivatives in prices that the job has room for, column k for price k."""
     cdef const Job* job = market.job
     cdef fb_mark mark = fb_set_mark(market.worker)
-    cdef int64_t j, k, products = cell.core.products, at = job.matrix_offsets[cell.index]
-    cdef const double* rows
-    if job.share_matrices != NULL:
-        write_share_matrix(cell, job.share_matrices + at)
-    if job.condition_matrices != NULL:
-        if cell.core.nests > 1:
-            rows = nested_conditions_by_price(market, cell)
-        else:
-            rows = price_matrices(market, cell).conditions_by_price
-        for j in range(products):
-            for k in range(products):
-                job.condition_matrices[at + j * products + k] = rows[k * cell.core.stride + j]
+    cdef int64_t at = job.matrix_offsets[cell.index]
+    cdef PriceMatrices both
+    if job.condition_matrices != NULL and cell.core.nests == 1:
+        both = price_matrices(market, cell)
+        write_transposed(cell, both.conditions_by_price, job.condition_matrices + at)
+        if job.share_matrices != NULL:
+            write_transposed(cell, both.shares_by_price, job.share_matrices + at)
+    else:
+        if job.share_matrices != NULL:
+            write_share_matrix(cell, job.share_matrices + at)
+        if job.condition_matrices != NULL:
+            write_transposed(cell, nested_conditions_by_price(market, cell), job.condition_matrices + at)
     fb_release(market.worker, mark)
