@@ -2,6 +2,7 @@
 
 import argparse
 import multiprocessing
+import os
 import resource
 import subprocess
 import sys
@@ -52,7 +53,9 @@ def million_rows(markets=20_000, products=50):
 
 def import_seconds(statement):
     timed = f"import time; began = time.perf_counter(); {statement}; print(time.perf_counter() - began)"
-    return min(float(subprocess.check_output([sys.executable, "-c", timed])) for _ in range(5))
+    # Bytecode is cached, as it is in an installed copy.
+    environment = {name: value for name, value in os.environ.items() if name != "PYTHONDONTWRITEBYTECODE"}
+    return min(float(subprocess.check_output([sys.executable, "-c", timed], env=environment)) for _ in range(5))
 
 
 def alone(function, *arguments):

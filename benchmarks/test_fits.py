@@ -64,7 +64,8 @@ def test_discrimination_fit_numpy(discrimination, measure, at_least):
     simulation, start, fit = discrimination
     side = "nested NumPy, BFGS on finite differences"
     found = measure("one discrimination fit", side, lambda: NestedNumpy(simulation).fit(start), rounds=1, target=300)
-    np.testing.assert_allclose(found.x, fit().params[start.index], atol=1e-3)
+    # The draws are symmetric, so sigma's sign means nothing.
+    np.testing.assert_allclose([*found.x[:-1], abs(found.x[-1])], fit().params[start.index], atol=1e-3)
 
 
 @pytest.mark.parametrize("design", flexible_peer.DESIGNS)
