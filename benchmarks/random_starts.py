@@ -3,8 +3,8 @@
     python -m benchmarks.random_starts [--only fastblp | pyblp | table] [--starts 50] [--file PATH]
 
 Both get the same starts: each of the 13 nonlinear parameters is drawn from a standard normal. Both do one GMM
-step, with sigma unbounded. Each finished fit is appended to the file, so a run that was stopped resumes. Delete the
-file to start anew.
+step on one thread, with sigma unbounded. Each finished fit is appended to the file, so a run that was stopped resumes.
+Delete the file to start anew.
 """
 
 import argparse
@@ -16,6 +16,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from threadpoolctl import threadpool_limits
 
 from benchmarks import cereal
 
@@ -58,7 +59,7 @@ def run(library: str, starts: int, file: Path) -> None:
     done = {row["seed"] for row in finished(file) if row["library"] == library}
     for seed in sorted(set(range(starts)) - done):
         began = time.process_time()
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), threadpool_limits(1):
             warnings.simplefilter("ignore")
             try:
                 row = {"fastblp": fastblp_fit, "pyblp": pyblp_fit}[library](start(seed))
