@@ -138,8 +138,6 @@ def _descent(problem: Problem, model: Any, results: Any) -> float:
     engine, params = BLPProblem(model._specification), results.params
     given = params[~engine.linear]
     steps = np.fmin(0.01 * results.std_errors.to_numpy(), 1e-3 * (np.abs(params.to_numpy()) + engine.scales))
-    # At rho's bound of 0.999, the usual step would triple 1 - rho, which is not nearby.
-    steps[(params.index == "rho[nest]") & (params.to_numpy() >= engine.upper)] /= 100
     points = [given]
     for position in np.flatnonzero(~engine.linear):
         for value in params.iloc[position] + steps[position] * np.array([-1, 1]):

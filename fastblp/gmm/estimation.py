@@ -39,6 +39,7 @@ Weighting = Literal["2sls", "start"]
 
 _STOPS = {
     "saddle": "stopped at a saddle point, not at a minimum",
+    "ledge": "stopped on a bound, but the objective is lower a little way inside it",
     "stalled": "could go no further, but the first-order conditions do not hold",
     "exhausted": "ran out of evaluations before the first-order conditions held",
 }

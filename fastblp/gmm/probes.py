@@ -9,9 +9,12 @@ from fastblp._types import Floats
 from fastblp.gmm.objective import Point
 from fastblp.gmm.search import NOISE, Search
 
-# The length of a step that measures curvature, and those of the steps that look for a way down from a saddle.
+# The length of a step that measures curvature, and those of the steps that look for a way down from a saddle or
+# from a bound.
 _PROBE = 1e-4
 _ESCAPES = (0.3, 0.03, 0.003)
+# A smaller fall than the square of this, in standard errors, is not worth a new search.
+_CLEAR_FALL = 1e-3
 
 
 @dataclass(frozen=True)
@@ -64,6 +67,22 @@ def examine(search: Search, hessian: Floats, tolerance: float, *, everywhere: bo
             if curvature < 1e-6 * search.unit**2 and (lower := _escape(search, direction, curvature, tolerance)):
                 return Verdict(distance, hessian, lower)
     return Verdict(distance, hessian)
+
+
+def look_inwards(search: Search) -> Point | None:
+    """A clearly lower point some way inside a bound on which the search stands.
+
+    A bound is often where the model degenerates, as at a rho of 0.999, and the objective turns sharply there. A slope
+    that presses on the bound may then hold over a tiny distance only.
+    """
+    inwards = 1.0 * (search.position <= search.lower) - (search.position >= search.upper)
+    goal = search.point.objective * (1 - 10 * NOISE) - (_CLEAR_FALL * search.unit) ** 2
+    for direction in np.diag(inwards)[inwards != 0] if goal > 0 else ():
+        for length in _ESCAPES:
+            other, _ = search.attempt(length * direction)
+            if other is not None and other.objective < goal:
+                return other
+    return None
 
 
 def _probe(search: Search, direction: Floats) -> tuple[Point | None, Floats]:

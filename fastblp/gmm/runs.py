@@ -12,12 +12,14 @@ from fastblp._types import Floats
 from fastblp.gmm.objective import Objective, Point
 from fastblp.gmm.optimizer import minimize
 from fastblp.gmm.parameters import Layout, start_values
+from fastblp.gmm.probes import look_inwards
 from fastblp.gmm.problem import Problem
 from fastblp.gmm.scipy_optimizers import minimize_with_scipy
-from fastblp.gmm.search import Curvature, Status
+from fastblp.gmm.search import Curvature, Outcome, Search, Status
 
 # The parts of the way from the problem's own start to one at which it has no solution, tried in turn.
 _RETREAT = (0.5, 0.2, 0.0)
+_MOST_SEARCHES = 10
 
 
 @dataclass(frozen=True)
@@ -64,10 +66,7 @@ class Runner:
         point, start_failure = self._open(objective, run)
         iterations, status, curvature = 0, run.status, None
         if point is not None and search:
-            if self.optimizer == "auto":
-                outcome = minimize(objective, point, layout.lower, layout.upper, run.curvature)
-            else:
-                outcome = minimize_with_scipy(self.optimizer, objective, point, layout.lower, layout.upper)
+            outcome = self._search(objective, point, run.curvature)
             point, iterations, status, curvature = outcome.point, outcome.iterations, outcome.status, outcome.curvature
         counts = {"evaluations": objective.evaluations, "iterations": iterations, "failures": objective.failures}
         counts |= {name: count - before.get(name, 0) for name, count in self.problem.counts().items()}
@@ -77,6 +76,25 @@ class Runner:
         return Run(
             point.values, point.objective, status, point, curvature, counts, start_failure, objective.last_failure
         )
+
+    def _search(self, objective: Objective, point: Point, curvature: Curvature | None) -> Outcome:
+        """Search, and search again from any lower point inside a bound on which that ends."""
+        lower, upper, iterations = self.layout.lower, self.layout.upper, 0
+        for _ in range(_MOST_SEARCHES):
+            if self.optimizer == "auto":
+                outcome = minimize(objective, point, lower, upper, curvature)
+            else:
+                outcome = minimize_with_scipy(self.optimizer, objective, point, lower, upper)
+            outcome = replace(outcome, iterations=iterations + outcome.iterations)
+            end = outcome.point
+            if not outcome.converged or not (end.given & ((end.values <= lower) | (end.values >= upper))).any():
+                return outcome
+            if (inside := look_inwards(Search(objective, end, lower, upper))) is None:
+                return outcome
+            if self.optimizer == "return":
+                break
+            point, curvature, iterations = inside, None, outcome.iterations + 1
+        return replace(outcome, status="ledge")
 
     def _open(self, objective: Objective, run: Run) -> tuple[Point | None, str]:
         """The first point, and why it is not the run's own if that has no solution."""

@@ -10,7 +10,7 @@ from fastblp._types import Floats
 from fastblp.gmm.objective import Objective, Point
 from fastblp.gmm.trust_region import Quadratic
 
-Status = Literal["converged", "kink", "saddle", "stalled", "exhausted"]
+Status = Literal["converged", "kink", "saddle", "ledge", "stalled", "exhausted"]
 
 #: Inner solves leave noise in the objective. A change below this part of it is not believed.
 NOISE = 1e-10
