@@ -10,6 +10,7 @@ from fastblp._names import is_number
 from fastblp._types import Floats, Integers
 from fastblp.data.ids import as_list
 from fastblp.data.products import Products
+from fastblp.kernels._memory import check_room
 from fastblp.kernels._structure import Firms
 
 Named = Literal["bertrand", "monopoly", "single"]
@@ -50,6 +51,11 @@ def firms_of(products: Products, conduct: Conduct) -> Firms:
         return known[firm, other]
 
     def regard(owners: Integers) -> Floats:
+        if not callable(conduct):
+            return np.where(np.eye(len(owners), dtype=bool), 1.0, float(conduct))
+        # Each pair that is remembered takes as much memory as 20 doubles.
+        what = f"A conduct function's weights for {len(owners):,} firms in one market"
+        check_room(20 * len(owners) ** 2, what, "Use a number or a name as conduct, or give small firms one id.")
         present = owners.tolist()
         return np.array([[1.0 if firm == other else weight(firm, other) for other in present] for firm in present])
 

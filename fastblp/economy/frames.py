@@ -12,6 +12,7 @@ from fastblp._types import Floats, Integers
 from fastblp.data.products import Products
 from fastblp.economy.labels import Lookup, find_cell, product_codes
 from fastblp.economy.matrices import BATCH_ENTRIES, Ratio
+from fastblp.kernels._memory import FEW_NUMBERS, check_room
 
 Compute = Callable[[Integers], Iterator[Ratio]]
 #: By market: a stack's rows and matrices, and the market's place in it.
@@ -19,6 +20,7 @@ _Found = dict[int, tuple[Integers, Floats, int]]
 
 # Few computers have room for a larger matrix and the kernels' copies of it.
 _MOST_PRODUCTS = 20_000
+_NEED_NONE = "own_elasticities(), aggregate_elasticities() and upp() need none."
 
 
 class ByMarket(Mapping[Hashable, pd.DataFrame]):
@@ -99,9 +101,10 @@ class Frames:
         found: _Found = {}
         if (most := np.diff(cells.market_slots)[markets].max(initial=0)) > _MOST_PRODUCTS:
             raise SpecificationError(
-                f"A matrix for {most:,} products would need {8e-9 * most**2:,.0f} GB. own_elasticities(), "
-                "aggregate_elasticities() and upp() need none."
+                f"A matrix for {most:,} products would need {8e-9 * most**2:,.0f} GB. {_NEED_NONE}"
             )
+        if len(cells.slots) ** 2 > FEW_NUMBERS:
+            self._check_room(markets, most)
         ratios = compute(markets)
         if self.products.groups is not None and member is None:
             ratios = self._pooled(ratios)
@@ -112,6 +115,16 @@ class Frames:
             places = cells.cell_markets[chosen].tolist()
             found |= {places[at]: (rows, tops, at) for at in wanted.tolist()}
         return found
+
+    def _check_room(self, markets: Integers, most: int) -> None:
+        """Every cell's matrix is kept, and any pool of them. Labelling one takes two more copies."""
+        cells = self.products.cells
+        kept = np.add.reduceat(cells.products**2, cells.market_cells[:-1])[markets].sum()
+        if self.products.groups is not None:
+            kept += (np.diff(cells.market_slots)[markets] ** 2).sum()
+        what = f"The matrices of {len(markets):,} markets of up to" if len(markets) > 1 else "A matrix for"
+        fewer = "Ask for one market at a time. " if len(markets) > 1 else ""
+        check_room(kept + 2 * most**2, f"{what} {most:,} products", fewer + _NEED_NONE)
 
     def _pooled(self, ratios: Iterator[Ratio]) -> Iterator[Ratio]:
         """Each market's sums over its groups, weighted by their sizes."""

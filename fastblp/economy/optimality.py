@@ -12,6 +12,7 @@ from fastblp.economy.conduct import needs_firms
 from fastblp.economy.matrices import Ratio, batches, stacks
 from fastblp.economy.state import UTILITY, State, check_outcomes
 from fastblp.kernels import _engine as engine
+from fastblp.kernels._memory import FEW_NUMBERS, check_room
 
 
 @dataclass(frozen=True)
@@ -56,7 +57,20 @@ def _regard(state: State, rows: Integers) -> Floats | Flags:
     return firms.conduct[starts[:, :, None] + owners[:, None, :]]
 
 
+def _check_room(state: State, markets: Integers) -> None:
+    """The kernels give two matrices for each cell. Joining, solving and labelling them takes five more."""
+    cells, unknowns = state.products.cells, unknown_counts(state)[markets]
+    numbers = 2 * np.add.reduceat(cells.products**2, cells.market_cells[:-1])[markets] + 5 * unknowns**2
+    check_room(
+        numbers.max(initial=0),
+        f"The derivatives of the first-order conditions in one market's {unknowns.max(initial=0):,} prices",
+        "For pass-through, use a counterfactual with higher costs, which needs no matrix.",
+    )
+
+
 def systems(state: State, markets: Integers) -> Iterator[Systems]:
+    if len(state.xi) ** 2 > FEW_NUMBERS:
+        _check_room(state, markets)
     cells, free, curve = state.products.cells, _free(state), state.cost_curve
     assert state.costs is not None
     slopes = None if curve is None else curve.slopes(state.products, state.shares, state.costs)

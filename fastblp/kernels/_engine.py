@@ -9,6 +9,7 @@ import numpy as np
 from fastblp._types import Flags, Floats, Integers
 from fastblp.kernels import _binding
 from fastblp.kernels._machine import count_threads, instruction_set
+from fastblp.kernels._memory import FEW_NUMBERS, FEWER_AGENTS, check_room, most_numbers
 from fastblp.kernels._structure import NONE, Cache, Coefficients, Directions, Parts, Structure, offsets_of
 
 #: No margins; margins by group at known prices; one price for all groups; or unknown prices by group.
@@ -18,6 +19,7 @@ Rule = Literal["highest", "weighted", "by_sales"]
 Solver = Literal["joint", "nested", "one_nested_step"]
 Output = Literal["conditions", "share_matrices", "condition_matrices", "agents", "probabilities"]
 
+_NEED_EXPONENTIALS = ("margins", "conditions", "matrix_offsets", "probabilities", "part_sums")
 PRICES_FAILED = 3
 #: What each outcome but zero says of a market.
 FAILURES = {
@@ -109,6 +111,8 @@ def _add_reports(
     if probabilities is not None:
         sizes = levels * (structure.cells.products + 1) * structure.agents.agent_counts
         solution.probability_offsets, size = _room(structure, sizes, probabilities)
+        if size > FEW_NUMBERS:  # they are copied at least once on their way to a table or a moment
+            check_room(2 * size, f"{size:,} choice probabilities and their derivatives", FEWER_AGENTS)
         solution.probabilities = np.empty(size)
     if parts is None:
         return {}
@@ -137,6 +141,10 @@ def _run(
         fields["rho_directions"] = np.full(coefficients.rhos.shape, NONE)
     threads = count_threads(n_threads)
     within = threads > 1 and len(order) < 2 * threads and len(order) != threads and structure.divisible
+    # Only shares and sums by agent can be had without keeping a market's exponentials.
+    if task != "describe" or any(fields.get(name) is not None for name in _NEED_EXPONENTIALS):
+        # Where there is no room for a market on each thread, the threads share one market at a time.
+        within |= min(threads, len(order)) * structure.check_scratch(markets) > most_numbers()
     _binding.run(task, fields, instruction_set(), threads, within)
     return solution
 

@@ -14,6 +14,7 @@ import numpy as np
 
 from fastblp._types import Floats, Integers
 from fastblp.kernels import _binding
+from fastblp.kernels._memory import FEW_NUMBERS, FEWER_AGENTS, check_room
 
 Distribution = Literal["normal", "lognormal", "-lognormal", "logit"]
 _DISTRIBUTIONS = get_args(Distribution)
@@ -115,6 +116,11 @@ class Firms:
         counts = np.diff(offsets)
         if regard is None:
             return cls(firms, counts)
+        check_room(
+            2.0 * (counts @ counts),
+            f"The weights on each other's profits of up to {counts.max():,} firms a market",
+            "Use conduct='bertrand', 'monopoly' or 'single', which need no matrix, or give small firms one id.",
+        )
         weights = [regard(market).ravel() for market in np.split(present, offsets[1:-1])]
         return cls(firms, counts, np.concatenate(weights, dtype=float), offsets_of(counts**2))
 
@@ -201,6 +207,25 @@ class Structure:
     def work(self) -> Integers:
         """Products × agents in each cell."""
         return self.cells.products * self.agents.agent_counts
+
+    @cached_property
+    def _scratch(self) -> Integers:
+        """By market, the exponentials of all its cells and each agent's sums by nest."""
+        cells, nests = self.cells, 1 if self.nests is None else np.diff(self.nests.nest_offsets)
+        firsts = cells.market_cells[:-1]
+        return np.add.reduceat(self.work, firsts) + (4 * nests + 2) * np.add.reduceat(self.agents.agent_counts, firsts)
+
+    def check_scratch(self, markets: Integers | None = None) -> int:
+        """The doubles that a thread holds to solve the largest of some markets, or 0 if few. Too many are refused."""
+        if len(self.cells.slots) * len(self.agents.weights) < FEW_NUMBERS or (markets is not None and not len(markets)):
+            return 0
+        market = int(self._scratch.argmax() if markets is None else markets[self._scratch[markets].argmax()])
+        cells = self.cells.cells_of(market)
+        products, agents = (part[cells].max() for part in (self.cells.products, self.agents.agent_counts))
+        groups = f" × {len(cells)} groups" if len(cells) > 1 else ""
+        what = f"The largest market, with {products:,} products × {agents:,} agents{groups},"
+        check_room(self._scratch[market], what, FEWER_AGENTS)
+        return int(self._scratch[market])
 
     @cached_property
     def schedule(self) -> Integers:

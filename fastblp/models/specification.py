@@ -109,6 +109,7 @@ class Specification:
         self.variable = None if pricing == "none" else "prices"
         firms = None if pricing == "none" else firms_of(products, options.conduct)
         self.structure = demand.structure(products, self.variable, firms=firms)
+        self.structure.check_scratch()
         self._check_weights()
         prices = products.numbers("prices") if "prices" in demand.variables else None
         self.price_unit = 1.0 if prices is None else float(np.abs(prices).mean()) or 1.0

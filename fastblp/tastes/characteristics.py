@@ -12,6 +12,7 @@ from fastblp._types import Floats, Integers
 from fastblp.data.formulas import Design
 from fastblp.data.products import Products
 from fastblp.data.tables import Table
+from fastblp.kernels._memory import FEWER_AGENTS, check_room
 from fastblp.kernels._structure import NEVER, Agents, Column, Distribution
 
 _INCOME_TERM = re.compile(r"\blog\(\s*(\w+|`[^`]+`)\s*-\s*(\w+|`[^`]+`)\s*\)")
@@ -98,6 +99,8 @@ class Pairing:
     def blocks(self, prefix: str, products: Products, agents: Agents) -> Floats:
         """Each cell's products × agents numbers in turn."""
         places, cells = self.places_of(products, prefix), products.cells
+        size = int(cells.products @ agents.agent_counts)
+        check_room(2 * size, f"{prefix}, with {size:,} pairs of a product and an agent,", FEWER_AGENTS)
         names = [f"{prefix}{place}" for place in range(places.max() + 1)]
         self.table.require(*names)
         numbers = np.array([self.table.numbers(name, allow_missing=True) for name in names])

@@ -3,11 +3,9 @@
 import dataclasses
 import itertools
 import math
-import os
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass
-from pathlib import Path
 from typing import ClassVar, Self
 
 import numpy as np
@@ -15,6 +13,7 @@ import numpy as np
 from fastblp._checks import check_count
 from fastblp._errors import SpecificationError
 from fastblp._types import Floats
+from fastblp.kernels._memory import machine_memory
 
 _QUADRATURE_BYTES = 2**30
 _HIGHEST_LEVEL = 300  # Beyond it, the weights overflow as they are computed.
@@ -67,7 +66,7 @@ class _Draws(Integration):
 
     def build(self, dimensions: int, markets: int) -> tuple[Floats, Floats]:
         dimensions, markets = check_count("dimensions", dimensions, 0), check_count("markets", markets, 1)
-        if (needed := 8 * markets * self.size * (dimensions + 1)) > (limit := _memory() // 2):
+        if (needed := 8 * markets * self.size * (dimensions + 1)) > (limit := machine_memory() // 2):
             raise SpecificationError(
                 f"{self} needs {needed / 1e9:,.1f} GB for {markets * self.size:,} draws in {dimensions} dimensions "
                 f"over {markets:,} markets, more than half of the memory ({limit / 1e9:,.1f} GB). Use fewer draws, or "
@@ -283,15 +282,3 @@ def _quantiles(points: Floats) -> Floats:
     from scipy.special import ndtri
 
     return ndtri(np.clip(points, 2.0**-53, 1 - 2.0**-53, out=points), out=points)
-
-
-def _memory() -> int:
-    """The bytes of memory of the machine or the container, or 16 GiB where the system does not say."""
-    try:
-        physical = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    except (AttributeError, ValueError, OSError):
-        return 2**34
-    try:
-        return min(physical, int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    except (ValueError, OSError):
-        return physical
