@@ -16,6 +16,8 @@ from fastblp.economy.state import State
 ROUTINE_PRICES = 1000
 MOST_PRICES = 3000
 _FIRST_ORDER_TOLERANCE = 1e-7
+# One, and what rounding in the weights may add to it.
+_WHOLE = 1 + 1e-9
 
 
 def negative_costs(state: State) -> Iterator[str]:
@@ -26,6 +28,30 @@ def negative_costs(state: State) -> Iterator[str]:
             f"{percent(state.sales @ negative / state.sales.sum())} of sales, in markets {markets}. Demand there is "
             "too flat for the assumed conduct to explain the prices."
         )
+
+
+def impossible_shares(state: State) -> Iterator[str]:
+    """Shares are sums of probabilities, and are sure to be probabilities only if the agents' weights are."""
+    products, cells = state.products, state.products.cells
+    totals = np.add.reduceat(state.shares, cells.cell_rows[:-1])
+    if state.shares.min() >= 0 and totals.max() <= _WHOLE:
+        return
+    faults = {
+        "are negative": cells.row_markets[state.shares < 0],
+        "sum to over one": cells.cell_markets[totals > _WHOLE],
+    }
+    found = [
+        f"{fault} in markets {products.name_markets(np.bincount(markets, minlength=cells.markets) > 0)}"
+        for fault, markets in faults.items()
+        if len(markets)
+    ]
+    cause = "The agents' weights sum to more than one there: divide them by their sum."
+    if state.structure.agents.weights.min() < 0:
+        cause = (
+            "Some agents' weights are negative, as in a sparse grid, and the rule is too coarse for these tastes: "
+            "use a higher level, GaussHermite, or draws such as Halton(1000)."
+        )
+    yield f"Shares {', and '.join(found)}, so nothing computed for those markets means anything. {cause}"
 
 
 def percent(part: float) -> str:

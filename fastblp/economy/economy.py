@@ -450,10 +450,12 @@ class Economy:
         state = settle(start)
         other = Economy(state)
         other._is_counterfactual, other._handed_out, other._collected = True, self._handed_out, self._collected
+        found, skipped = list(checks.impossible_shares(state)), []
         if state.prices is not None and (state.frozen is None or not state.frozen.all()):
-            found = [*checks.negative_costs(state), *checks.rising_demand(state), *checks.saddles(state)]
-            other.notes = [*found, *checks.skipped(state)]
-            self._warn_all(found)
+            found += [*checks.negative_costs(state), *checks.rising_demand(state), *checks.saddles(state)]
+            skipped = list(checks.skipped(state))
+        other.notes = found + skipped
+        self._warn_all(found)
         return other
 
     def compare(

@@ -110,6 +110,11 @@ def simulate(
     ------
     ConvergenceError
         With the markets in which no equilibrium was found.
+
+    Warns
+    -----
+    EconomyWarning
+        With the markets in which prices are no maximum of profits, or shares are negative or sum to over one.
     """
     arguments = dict(locals())
     check_option("pricing", pricing, NewPricing)
@@ -136,10 +141,12 @@ def simulate(
     state = settle(state)
     economy = Economy(state)
     economy._is_counterfactual = True
+    found, remarks = list(checks.impossible_shares(state)), []
     if state.prices is not None and pricing != "fixed":
-        found = list(checks.saddles(state))
-        economy._warn_all(found)
-        economy.notes = [*found, *checks.negative_costs(state), *checks.rising_demand(state), *checks.skipped(state)]
+        found += checks.saddles(state)
+        remarks = [*checks.negative_costs(state), *checks.rising_demand(state), *checks.skipped(state)]
+    economy._warn_all(found)
+    economy.notes = found + remarks
     added = {} if side.design is None else primitives.instruments(demand, side.design)
     frame = _seen(state, given, added, latent)
     return Simulation(economy, frame, pd.Series(values, names), _specification(arguments, state, frame))
