@@ -22,6 +22,13 @@ class Ids(NamedTuple):
 
 def factorize(values: Any) -> Ids:
     """Codes into sorted labels of a plain dtype, with -1 for missing values."""
+    if isinstance(values, np.ndarray) and values.dtype == np.int64 and len(values):
+        low = int(values.min())
+        if (span := int(values.max()) - low + 1) <= 4 * len(values):  # so close together that they need no hashing
+            codes, present = values - low, np.zeros(span, dtype=bool)
+            present[codes] = True
+            (places,) = present.nonzero()
+            return Ids(codes if len(places) == span else (present.cumsum() - 1)[codes], pd.Index(places + low))
     codes, uniques = pd.factorize(values)
     if isinstance(uniques, np.ndarray):
         found = uniques
@@ -30,7 +37,10 @@ def factorize(values: Any) -> Ids:
     else:
         found = np.asarray(uniques)
     try:
-        order = np.argsort(found, kind="stable")
+        if found.dtype == object:  # Python compares its own objects several times faster than NumPy does
+            order = np.array(sorted(range(len(found)), key=found.tolist().__getitem__), dtype=np.int64)
+        else:
+            order = np.argsort(found, kind="stable")
     except TypeError:
         order = np.array(sorted(range(len(found)), key=lambda index: _sort_key(found[index])), dtype=np.int64)
     ranks = np.full(len(found) + 1, -1, dtype=np.int64)  # The spare last entry serves the code -1.
@@ -62,6 +72,8 @@ def match(ids: Ids, labels: pd.Index, *, what: str) -> Integers:
     Ids that fail to match only because of their type or of stray spaces raise an error that begins with ``what``.
     """
     own, known = as_list(ids.labels), as_list(labels)
+    if own == known:
+        return ids.codes
     lookup = {label: position for position, label in enumerate(known)}
     positions = np.array([lookup.get(label, -1) for label in own], dtype=np.int64)
     absent = [own[index] for index in np.flatnonzero(positions < 0)]
@@ -79,6 +91,11 @@ def match(ids: Ids, labels: pd.Index, *, what: str) -> Integers:
                 "spelling, for example with astype() or str.strip()."
             )
     return positions[ids.codes]
+
+
+def keeps_order(rows: Integers, count: int) -> bool:
+    """Whether some rows of a table are all ``count`` of them, in its own order. Most tables come sorted."""
+    return len(rows) == count and bool((rows[1:] > rows[:-1]).all())
 
 
 def as_list(labels: pd.Index) -> list[Any]:

@@ -1,5 +1,6 @@
 """A product table laid out for the kernels: sorted by market, group, nest and firm."""
 
+import math
 from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
@@ -9,7 +10,7 @@ import pandas as pd
 
 from fastblp._errors import DataError, listing
 from fastblp._types import Flags, Floats, Integers
-from fastblp.data.ids import as_list, match
+from fastblp.data.ids import as_list, keeps_order, match
 from fastblp.data.tables import Table
 from fastblp.kernels._structure import Cells, number_within, offsets_of
 
@@ -66,9 +67,15 @@ class Products:
         """The first row of each market-product."""
         return _first_rows(self.cells.row_slots)
 
+    @cached_property
+    def _came_sorted(self) -> bool:
+        return keeps_order(self.order, len(self.order))
+
     def sort(self, values: Any) -> Any:
         """From the table's order. A matrix comes back with each column contiguous."""
-        return values.take(self.order) if values.ndim == 1 else values.T.take(self.order, axis=1).T
+        if self._came_sorted:
+            return values.copy(order="F")
+        return values[self.order] if values.ndim == 1 else values.T.take(self.order, axis=1).T
 
     def unsort(self, values: Any) -> Any:
         """To the table's order."""
@@ -110,14 +117,13 @@ class Products:
         return listing(as_list(self.groups[chosen]), 12)
 
     def _lay_out(self, cell_codes: Integers, names: Integers | None) -> Cells:
-        firsts = np.flatnonzero(np.diff(cell_codes, prepend=-1))
-        cell_rows = np.append(firsts, len(cell_codes))
+        cell_rows = np.concatenate([[0], (cell_codes[1:] != cell_codes[:-1]).nonzero()[0] + 1, [len(cell_codes)]])
         if names is not None:
             self._check_duplicates(cell_codes, names)
         if self.groups is None:
             return Cells.ungrouped(cell_rows)
         assert names is not None
-        cell_markets, cell_groups = np.divmod(cell_codes[firsts], self.group_count)
+        cell_markets, cell_groups = np.divmod(cell_codes[cell_rows[:-1]], self.group_count)
         markets = cell_codes // self.group_count
         numbers, market_slots, _ = number_within(markets, names, len(self.markets))
         # Numbered in order of appearance, so that where every group has every product a slot is a place in the cell.
@@ -159,7 +165,7 @@ def _sorting(keys: Sequence[Integers | None]) -> Integers:
     """The order by several codes, the first slowest."""
     given = [key for key in keys if key is not None]
     widths = [int(key.max()) + 1 for key in given]
-    if np.prod(widths, dtype=float) > 2**62:
+    if math.prod(widths) > 2**62:
         return np.lexsort(given[::-1])
     return np.argsort(np.ravel_multi_index(given, widths), kind="stable")
 

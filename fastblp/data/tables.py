@@ -70,13 +70,12 @@ class Table:
 
     def replaced(self, values: Mapping[str, Any], rows: Integers | None = None) -> "Table":
         """A table of some of the rows, with columns set; a role's values go to its source column too."""
-        frame = (self.frame if rows is None else self.frame.iloc[rows]).copy(deep=False)
+        table = Table(self.frame if rows is None else self.frame.iloc[rows], name=self.name)
         for name, column in values.items():
             source = self.columns.get(name, name)
-            frame[name] = column
-            if isinstance(source, str) and source != name and name not in ID_ROLES:
-                frame[source] = column
-        table = Table(frame, name=self.name)
+            for target in dict.fromkeys([name, source] if isinstance(source, str) and name not in ID_ROLES else [name]):
+                table.frame[target] = column
+                table._names.setdefault(target, len(table._names))
         table.columns, table._warned = dict(self.columns), self._warned
         table._ids = {key: ids for key, ids in self._ids.items() if rows is None and not set(key) & set(values)}
         return table
@@ -193,7 +192,7 @@ class Table:
 
     def check(self, bad: Flags, column: Any, cause: str, advice: str = "") -> None:
         """Raise an error with the cause, the column and the first rows, if any row is bad."""
-        if not np.any(bad):
+        if not np.count_nonzero(bad):
             return
         rows = np.flatnonzero(bad)
         shown = [str(label) for label in self.frame.index[rows[:5]].tolist()]
@@ -324,16 +323,14 @@ class Table:
 
 
 def _plainly_distinct(labels: list[Any]) -> bool:
-    """A quick pass for the usual text ids: letters, digits and hyphens that differ by more than case."""
+    """A quick pass for the usual text ids: ASCII without spaces, which differs by more than case or a final period."""
     try:
-        text = "\n".join(labels).lower()
+        text = "\n".join(labels)
     except TypeError:
         return False
-    return (
-        all(labels)
-        and not re.search(r"[^a-z0-9_\n-]", text)
-        and len(set(text.split())) == text.count("\n") + 1 == len(labels)
-    )
+    if not all(labels) or re.search(r"[^!-~\n]", text):
+        return False
+    return len(set(f"{text}\n".lower().replace(".\n", "\n").split())) == text.count("\n") + 1 == len(labels)
 
 
 def _loosely(text: str) -> str:

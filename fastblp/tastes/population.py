@@ -6,10 +6,9 @@ import numpy as np
 
 from fastblp._errors import DataError, DataWarning, SpecificationError, listing, warn
 from fastblp._types import Floats, Integers
-from fastblp.data.ids import as_list, match
+from fastblp.data.ids import as_list, keeps_order, match
 from fastblp.data.products import Products
 from fastblp.data.tables import Table
-from fastblp.kernels._structure import offsets_of
 from fastblp.tastes.integration import GaussHermite, Integration
 
 _MOST_NUMBERS = 10**9
@@ -72,7 +71,8 @@ def populate(products: Products, table: Table | None, rule: Integration | None, 
             f"The agents table has no column {absent[0]!r}. Each of the {dimensions} random terms needs a column of "
             f"nodes ({listing(names)}), unless integration= supplies them."
         )
-    return replace(listed, nodes=table.matrix(names).T.take(listed.rows, axis=1))
+    nodes = table.matrix(names).T
+    return replace(listed, nodes=nodes if keeps_order(listed.rows, len(table)) else nodes.take(listed.rows, axis=1))
 
 
 def _from_rule(rule: Integration | None, dimensions: int, shape: tuple[int, int]) -> Population:
@@ -92,10 +92,11 @@ def _from_table(products: Products, table: Table, *, needs_weights: bool) -> Pop
         groups = match(table.ids("group_ids"), products.groups, what="group_ids of the agents and the products")
         table.check((groups < 0) & (markets >= 0), "group_ids", "groups are not among the products'")
         width, blocks = products.group_count, np.where(markets < 0, -1, markets * products.group_count + groups)
-    rows = np.argsort(blocks, kind="stable")[np.sum(blocks < 0) :]
-    counts = np.bincount(blocks[rows], minlength=len(products.markets) * width)
+    order = blocks.argsort(kind="stable")
+    edges = blocks.searchsorted(np.arange(len(products.markets) * width + 1), sorter=order)
+    rows, sizes = order[edges[0] :], edges[1:] - edges[:-1]
     shape, cells = (len(products.markets), products.group_count), products.cells
-    starts, counts = (np.broadcast_to(part.reshape(-1, width), shape) for part in (offsets_of(counts)[:-1], counts))
+    starts, counts = (np.broadcast_to(part.reshape(-1, width), shape) for part in (edges[:-1] - edges[0], sizes))
     empty = counts[cells.cell_markets, cells.groups] == 0
     if empty.any():
         names = products.markets[cells.cell_markets[empty]]
@@ -108,9 +109,9 @@ def _from_table(products: Products, table: Table, *, needs_weights: bool) -> Pop
             ]
         raise DataError(f"In column 'market_ids' of the agents table, these markets have no agents: {listing(places)}.")
     if needs_weights or table.has("weights"):
-        weights = table.numbers("weights")[rows]
+        weights = table.numbers("weights")
+        weights = weights if keeps_order(rows, len(table)) else weights[rows]
     else:
-        sizes = np.bincount(blocks[rows])
         weights = 1 / sizes[blocks[rows]]
     return Population(starts, counts, np.zeros((0, len(rows))), weights, rows)
 

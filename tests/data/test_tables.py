@@ -197,3 +197,19 @@ def test_suspect_columns_are_reported():
         Table({"x": ["Ford", "ford"]}).ids("x")
     with pytest.warns(DataWarning, match="twice"):
         Table(pd.read_csv(io.StringIO("x,x\n1,2"))).numbers("x")
+
+
+@pytest.mark.parametrize(
+    "values", [[7], [3, 1, 2, 1], [-4, 5, -4, 0], [10**9, 0, 5], [2**63 - 1, 2**63 - 3], [2**63 - 1, -(2**63)]]
+)
+def test_whole_numbers_are_ranked_however_far_apart(values):
+    ids = Table({"market_ids": np.array(values)}).ids("market_ids")
+    labels, codes = np.unique(values, return_inverse=True)
+    assert (ids.labels.tolist(), ids.codes.tolist()) == (labels.tolist(), codes.tolist())
+
+
+def test_ids_with_signs_in_them_are_still_compared():
+    assert len(Table({"firm_ids": ["a/1", "a.1", "a1", "."]}).ids("firm_ids").labels) == 4
+    for alike in (["a/1", "Inc.", "Inc"], ["Inc.", "Inc", "a/1"], ["a/1", "A/1"]):
+        with pytest.warns(DataWarning, match="case or a final period"):
+            Table({"firm_ids": alike}).ids("firm_ids")
