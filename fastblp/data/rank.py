@@ -11,13 +11,13 @@ _TOLERANCE = 1e-9  # The sine of the angle between a column and the span of thos
 _BLOCK = 16384
 
 
-def dependent_columns(matrix: Floats) -> list[tuple[int, list[int]]]:
+def dependent_columns(matrix: Floats, products: Floats | None = None) -> list[tuple[int, list[int]]]:
     """Each column that is a combination of earlier ones, with those that it depends on, whatever their units.
 
-    A column of zeros depends on none.
+    A column of zeros depends on none. ``products`` are the columns' cross-products, if the caller has them.
     """
     count = matrix.shape[1]
-    if count == 0 or _clearly_independent(matrix):
+    if count == 0 or _clearly_independent(matrix, products):
         return []
     # The triangular factor has the columns' angles without the loss of digits in their cross-products.
     units = _largest(matrix)
@@ -42,7 +42,9 @@ def dependent_columns(matrix: Floats) -> list[tuple[int, list[int]]]:
     return found
 
 
-def check_rank(matrix: Floats, names: Sequence[str], *, what: str, before: Floats | None = None) -> None:
+def check_rank(
+    matrix: Floats, names: Sequence[str], *, what: str, before: Floats | None = None, products: Floats | None = None
+) -> None:
     """Raise an error that names the terms, if the columns are collinear.
 
     ``what`` is a plural such as "linear terms", and ``before`` is the matrix before effects were removed from it.
@@ -59,7 +61,7 @@ def check_rank(matrix: Floats, names: Sequence[str], *, what: str, before: Float
         f"{names[index]} is a linear combination of {listing((names[other] for other in others), 8)}"
         if others
         else f"{names[index]} is zero in every row"
-        for index, others in dependent_columns(matrix)
+        for index, others in dependent_columns(matrix, products)
     ]
     if causes:
         net = " once the fixed effects are removed" if before is not None and not np.array_equal(before, matrix) else ""
@@ -74,10 +76,10 @@ def _largest(matrix: Floats) -> Floats:
     return np.maximum(matrix.max(axis=0, initial=0.0), -matrix.min(axis=0, initial=0.0))
 
 
-def _clearly_independent(matrix: Floats) -> bool:
+def _clearly_independent(matrix: Floats, products: Floats | None) -> bool:
     with np.errstate(all="ignore"):
-        products = matrix.T @ matrix
-        lengths = np.sqrt(np.diag(products))
+        products = matrix.T @ matrix if products is None else products
+        lengths = np.sqrt(products.diagonal())
         cosines = products / lengths / lengths[:, None]
     if not np.isfinite(cosines).all() or lengths.min() < 1e-140:
         return False

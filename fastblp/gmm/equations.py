@@ -34,9 +34,15 @@ class Equation:
         return self.instruments.T @ self.regressors / self.observations
 
     @cached_property
+    def products(self) -> Floats:
+        """The instruments' cross-products."""
+        with np.errstate(all="ignore"):
+            return self.instruments.T @ self.instruments
+
+    @cached_property
     def first_weights(self) -> Floats:
-        products = self.instruments.T @ self.instruments / self.observations
-        lengths = np.outer(*[np.sqrt(np.diag(products))] * 2)
+        products = self.products / self.observations
+        lengths = np.outer(*[np.sqrt(products.diagonal())] * 2)
         weights = np.linalg.inv(products / lengths) / lengths
         return (weights + weights.T) / 2
 

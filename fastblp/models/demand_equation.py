@@ -53,21 +53,23 @@ class DemandEquation:
         self._evaluation = demand.evaluation(products)
         outside = ~demand.wiring(variable).inside[self._read_regressors()]
         formula, computed = split(instruments, products)
-        names, matrix = self._stack(
+        names, matrix, sizes = self._stack(
             self._read_excluded(formula),
             [] if self.endogenous else self.nest_shares(shares),
             self._terms(endogenous=False),
-            [(name, column[self.rows]) for name, column in computed],
         )
+        first = {name: column[self.rows] for name, column in computed}
         self.equation = Equation(
-            [f"demand[{name}]" for name in names],
-            matrix,
+            [f"demand[{name}]" for name in (*first, *names)],
+            self._put_first(list(first.values()), matrix) if first else matrix,
             self.linear if outside.all() else self.linear[:, outside],
             self.positions[outside],
             self.effects,
             int(products.cells.market_slots[-1]),
             *((products.cells.row_slots, products.row_groups) if self.by_group else ()),
         )
+        own = self.equation.products[len(first) :, len(first) :]
+        check_rank(matrix, names, what="demand instruments and exogenous terms", before=sizes, products=own)
 
     def _terms(self, *, endogenous: bool) -> Named:
         return [
@@ -134,15 +136,16 @@ class DemandEquation:
                 found.append((f"log share within {subject}", (np.log(inner / outer) * (kinds == kind))[self.rows]))
         return found
 
-    def _stack(self, listed: Named, nested: Named, included: Named, computed: Named) -> tuple[list[str], Floats]:
-        """The instruments, net of effects: the computed ones, then each other once for every group."""
+    def _stack(self, listed: Named, nested: Named, included: Named) -> tuple[list[str], Floats, Floats | None]:
+        """The instruments, each once for every group: their names, their columns net of effects, and their sizes."""
         products, sources = self.demand.products, listed + nested + included
         groups = list(products.groups) if self.by_group and products.groups is not None else [None]
         names = [name if group is None else f"{name} | {group}" for group in groups for name, _ in sources]
         matrix = np.empty((len(self.linear), len(names)), order="F")
         self.blocks, places = np.divmod(np.arange(len(names)), max(len(sources), 1))
-        for column, group, place in zip(matrix.T, self.blocks, places, strict=True):
-            column[:] = sources[place][1] * (products.row_groups == group) if self.by_group else sources[place][1]
+        members = 1.0 * (products.row_groups == np.arange(len(groups))[:, None]) if self.by_group else 1.0
+        for place, (_, column) in enumerate(sources):
+            np.multiply(members, column, out=matrix.T[place :: len(sources)])
         self.excluded, self.listed = places < len(listed + nested), places < len(listed)
         kept = np.ones(len(names), dtype=bool)
         if self.by_group:  # a column that is zero for some groups gives them no moment
@@ -158,15 +161,15 @@ class DemandEquation:
             names, matrix = [names[k] for k in np.flatnonzero(kept)], matrix[:, kept]
             sizes = None if sizes is None else sizes[:, kept]
             self.blocks, self.excluded, self.listed = self.blocks[kept], self.excluded[kept], self.listed[kept]
-        check_rank(matrix, names, what="demand instruments and exogenous terms", before=sizes)
-        if not computed:
-            return names, matrix
+        return names, matrix, sizes
+
+    def _put_first(self, computed: list[Floats], matrix: Floats) -> Floats:
+        """The computed instruments, net of effects, and then the others."""
         self.blocks, self.excluded, self.listed = (
             np.append(np.full(len(computed), first), rest)
             for first, rest in ((-1, self.blocks), (True, self.excluded), (False, self.listed))
         )
-        columns = self.effects.remove(np.column_stack(list(dict(computed).values())))
-        return [*dict(computed), *names], np.asfortranarray(np.hstack([columns, matrix]))
+        return np.asfortranarray(np.hstack([self.effects.remove(np.column_stack(computed)), matrix]))
 
     def slopes(self, outcome: Outcome, evaluation: Evaluation, parameters: int) -> Floats:
         """Parameters × rows: the derivatives of xi plus the effects, with the linear terms as evaluated."""
@@ -194,10 +197,10 @@ class DemandEquation:
         found: dict[str, float] = {}
         for group, label in enumerate(products.groups):
             rows, own = products.row_groups == group, (self.blocks == group) | (self.blocks < 0)
-            net, block = self.effects.remove(columns * rows[:, None])[rows], instruments[rows]
-            absorbed = self.effects.count // len(products.groups)
-            statistics = first_stage(
-                net, block[:, own & self.excluded], block[:, own & ~self.excluded], absorbed=absorbed
+            net = self.effects.remove(columns * rows[:, None])[rows]
+            excluded, included = (
+                instruments.T[own & kind].compress(rows, axis=1).T for kind in (self.excluded, ~self.excluded)
             )
+            statistics = first_stage(net, excluded, included, absorbed=self.effects.count // len(products.groups))
             found |= {f"{name} | {label}": float(value) for (name, _), value in zip(terms, statistics, strict=True)}
         return found
