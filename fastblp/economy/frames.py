@@ -110,10 +110,10 @@ class Frames:
             ratios = self._pooled(ratios)
         for chosen, rows, tops, bottoms in ratios:
             # A product that nobody buys has no ratios.
-            tops *= np.divide(1, bottoms, out=np.full(bottoms.shape, np.nan), where=bottoms != 0)[:, :, None]
-            wanted = np.arange(len(chosen)) if member is None else np.flatnonzero(cells.groups[chosen] == member)
+            tops *= 1 / np.where(bottoms == 0, np.nan, bottoms)[:, :, None]
+            wanted = range(len(chosen)) if member is None else np.flatnonzero(cells.groups[chosen] == member).tolist()
             places = cells.cell_markets[chosen].tolist()
-            found |= {places[at]: (rows, tops, at) for at in wanted.tolist()}
+            found |= {places[at]: (rows, tops, at) for at in wanted}
         return found
 
     def _check_room(self, markets: Integers, most: int) -> None:

@@ -32,7 +32,7 @@ def is_curved(structure: Structure) -> bool:
 
 def check_outcomes(products: Products, outcomes: Integers) -> None:
     """Raise an error that names the markets that the kernels could not solve."""
-    if outcomes.any():
+    if np.count_nonzero(outcomes):
         causes = [
             f"{cause} in markets {products.name_markets(outcomes == code)}"
             for code, cause in engine.FAILURES.items()

@@ -20,6 +20,9 @@ Solver = Literal["joint", "nested", "one_nested_step"]
 Output = Literal["conditions", "share_matrices", "condition_matrices", "agents", "probabilities"]
 
 _NEED_EXPONENTIALS = ("margins", "conditions", "matrix_offsets", "probabilities", "part_sums")
+#: The kernels know each option by its place.
+_CODES = {option: code for kind in (Pricing, Rule, Solver) for code, option in enumerate(get_args(kind))}
+
 PRICES_FAILED = 3
 #: What each outcome but zero says of a market.
 FAILURES = {
@@ -131,8 +134,7 @@ def _run(
 ) -> Solution:
     given = {name: value for name, value in vars(coefficients).items() if value is not None}
     order = structure.schedule if markets is None else np.ascontiguousarray(markets, dtype=np.int64)
-    fields = structure.fields | given | request | vars(solution)
-    fields["order"] = order
+    fields = {**structure.fields, **given, **request, **vars(solution), "order": order}
     if coefficients.rhos is not None:
         fields["nest_kind_count"] = coefficients.rhos.shape[1]
     if "term_directions" not in fields:
@@ -179,12 +181,9 @@ def solve(
         solution.shares, solution.share_moves = np.empty(rows), np.empty((count, rows))
     solution.delta_moves = np.empty((count, rows))
     request = vars(task) | _add_reports(solution, structure, count + 1, parts, probabilities)
-    request |= {
-        "warm": start is not None,
-        "pricing": get_args(Pricing).index(task.pricing),
-        "rule": get_args(Rule).index(task.rule),
-        "solver": get_args(Solver).index(task.solver),
-    }
+    request.update(
+        warm=start is not None, pricing=_CODES[task.pricing], rule=_CODES[task.rule], solver=_CODES[task.solver]
+    )
     for extra in (directions, cache):
         request |= vars(extra) if extra else {}
     return _run("solve", structure, coefficients, solution, request, markets, n_threads)
@@ -225,7 +224,7 @@ def describe(
     chosen = (np.arange(cells.markets) if markets is None else markets) if "probabilities" in outputs else None
     request = _add_reports(solution, structure, 1, parts, chosen)
     request["observed"] = structure.anchors if prices is None else prices
-    request["pricing"] = get_args(Pricing).index(margins) if isinstance(margins, str) else 0
+    request["pricing"] = _CODES[margins] if isinstance(margins, str) else 0
     return _run("describe", structure, coefficients, solution, request, markets, n_threads)
 
 
@@ -262,8 +261,8 @@ def equilibrate(
         "taxes": zeros if taxes is None else taxes,
         "tax_rates": zeros if tax_rates is None else tax_rates,
         "frozen": (zeros if frozen is None else frozen).astype(np.int64),
-        "pricing": get_args(Pricing).index("uniform" if uniform else "by_group"),
-        "solver": get_args(Solver).index("joint" if accelerate else "nested"),
+        "pricing": _CODES["uniform" if uniform else "by_group"],
+        "solver": _CODES["joint" if accelerate else "nested"],
         "tolerance": tolerance,
         "limit": limit,
     }

@@ -41,7 +41,7 @@ def _quota() -> float:
 
 
 def check_threads(n_threads: int | None) -> None:
-    whole = isinstance(n_threads, numbers.Integral) and not isinstance(n_threads, bool)
+    whole = isinstance(n_threads, (int, numbers.Integral)) and not isinstance(n_threads, bool)
     if n_threads is not None and not (whole and n_threads >= 1):
         raise SpecificationError(f"n_threads must be a positive whole number or None, not {n_threads!r}.")
 

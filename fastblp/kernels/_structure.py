@@ -311,11 +311,13 @@ class Cache:
     def of(cls, structure: Structure, limit_in_bytes: int) -> "Cache":
         cells = structure.cells
         nests = np.diff(structure.nests.nest_offsets) if structure.nests else np.ones(cells.markets, dtype=np.int64)
-        shapes = zip(cells.products, structure.agents.agent_counts, nests[cells.cell_markets], strict=True)
-        offsets = offsets_of(np.array([_binding.cache_size(*shape) for shape in shapes]))
+        shapes = cells.products, structure.agents.agent_counts, nests[cells.cell_markets]
+        offsets = offsets_of(np.array(list(map(_binding.cache_size, *(part.tolist() for part in shapes)))))
         fits = 8 * offsets[1:] <= limit_in_bytes
-        memory = np.zeros(offsets[fits.sum()] + 8)
-        return cls(memory[-memory.ctypes.data % 64 // 8 :], np.where(fits, offsets[:-1], -1))
+        memory = np.empty(offsets[fits.sum()] + 8)
+        aligned = memory[-memory.ctypes.data % 64 // 8 :]
+        aligned[offsets[:-1][fits]] = 0  # A cell's first number says whether the others are filled in.
+        return cls(aligned, np.where(fits, offsets[:-1], -1))
 
     def __reduce__(self) -> tuple[Any, ...]:
         # A copy would lose the alignment, so it travels as a cache that holds nothing.

@@ -42,7 +42,7 @@ class BLPTrial:
     def jacobian(self, values: Floats) -> Floats:
         if len(self.blocks) == 1:
             return self.blocks[0].jacobian(values)
-        return np.vstack([block.jacobian(values) for block in self.blocks])
+        return np.concatenate([block.jacobian(values) for block in self.blocks])
 
     def covariance(self, values: Floats, spread: Spread) -> Floats:
         """Means over market-products come first. Each other block is independent of them and of the rest."""

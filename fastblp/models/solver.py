@@ -70,11 +70,12 @@ class Solver:
         """The kernels' coefficients at these parameters, and the directions in which to differentiate."""
         specification, directions = self.specification, self.directions
         demand = specification.demand
-        coefficients = demand.coefficients(values, specification.variable)
+        weights, moves = (None, {}) if demand.utility.grid is None else demand.grid_weights(values)
+        coefficients = demand.coefficients(values, specification.variable, weights)
         if coefficients.rhos is not None and coefficients.rhos.max() >= 1:
             raise ConvergenceError("A nest's rho must be below one.")
-        if demand.utility.grid is not None:
-            directions = replace(directions, weight_moves=self._by_direction(demand.grid_weights(values)[1]))
+        if moves:
+            directions = replace(directions, weight_moves=self._by_direction(moves))
         if specification.differences is not None:
             coefficients = replace(
                 coefficients, offsets=values[specification.differences.positions] @ specification.differences.matrix
@@ -90,16 +91,16 @@ class Solver:
 
     def solve(self, values: Floats) -> Solved:
         """Raises ``ConvergenceError``, naming the markets, where the model has no solution."""
-        nonlinear = values[self.moved]
-        self._recent.sort(
-            key=lambda solved: np.abs((solved.values[self.moved] - nonlinear) / self.scales[self.moved]).sum()
-        )
-        nearest = self._recent[0] if self._recent else None
-        if nearest is not None and np.array_equal(nearest.values[self.moved], nonlinear):
-            return replace(nearest, values=values)
-        del self._recent[1:]
+        start, scales = None, self.scales[self.moved]
+        if self._recent:
+            self._recent.sort(key=lambda known: sum(map(abs, ((values - known.values)[self.moved] / scales).tolist())))
+            nearest = self._recent[0]
+            step = (values - nearest.values)[self.moved]
+            if not np.count_nonzero(step):
+                return replace(nearest, values=values)
+            del self._recent[1:]
+            start = _extrapolate(nearest.solution, step)
         coefficients, directions = self.inputs(values)
-        start = None if nearest is None else _extrapolate(nearest.solution, nonlinear - nearest.values[self.moved])
         structure, task = self.specification.structure, self.specification.task
         if task.pricing == "loop" and (is_curved(structure) or callable(self.specification.options.observed)):
             structure, task, start = self._settle(coefficients, start)
@@ -166,7 +167,7 @@ class Solver:
         raise ConvergenceError(f"Prices did not converge in markets {products.name_markets(markets)}.")
 
     def costs(self, coefficients: Coefficients, solution: engine.Solution) -> tuple[Floats, Floats]:
-        """Each market-product's common cost, and its derivatives."""
+        """Each market-product's common cost, and its derivatives, as new arrays."""
         specification = self.specification
         products, differences = specification.products, specification.differences
         assert solution.margins is not None and solution.margin_moves is not None

@@ -114,9 +114,9 @@ class CostEquation:
         return self.products.sort(matrix)[self.products.slot_rows]
 
     def outcome(self, costs: Floats, moves: Floats) -> tuple[Floats, Floats]:
-        """The left side of the equation and its derivatives, from each market-product's cost and its derivatives."""
+        """The equation's left side from each market-product's cost, and its derivatives, written over ``moves``."""
         if self.supply.min_cost is not None:
-            moves = moves * (costs >= self.supply.min_cost)
+            moves[:, (costs < self.supply.min_cost).nonzero()[0]] = 0
             costs = np.maximum(costs, self.supply.min_cost)
         if not self.supply.log:
             return costs, moves
@@ -126,4 +126,5 @@ class CostEquation:
                 f"Costs are negative in markets {self.products.name_markets(markets)}, so they have no log. "
                 "Supply(min_cost=...) sets a floor."
             )
-        return np.log(costs), moves / costs
+        moves /= costs
+        return np.log(costs), moves

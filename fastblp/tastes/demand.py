@@ -101,6 +101,7 @@ class Demand:
         self._formulas = Formulas(products.table, self.agents)
         self._fitted = Evaluation(products, None, fitted=True)
         self._known: dict[str, Characteristic] = {}
+        self._sizes: dict[Characteristic, float] = {}
         self._wirings: dict[str | None, Wiring] = {}
         self.links: list[Link] = []
 
@@ -196,7 +197,9 @@ class Demand:
         """The change in a characteristic's taste that moves utilities by about one."""
         if self.incomes is not None and characteristic.income:
             return float(np.median(np.abs(self.incomes)) / np.abs(self.products.numbers("prices")).mean())
-        return 1 / spread(self._fitted.values(characteristic))
+        if characteristic not in self._sizes:
+            self._sizes[characteristic] = 1 / spread(self._fitted.values(characteristic))
+        return self._sizes[characteristic]
 
     def _add_betas(self) -> None:
         positions = []
@@ -386,9 +389,11 @@ class Demand:
         nests = None if self.nesting is None else self.nesting.trees(products)
         return Structure(products.cells, agents, columns, self.wiring(variable).terms, anchors, firms, nests)
 
-    def coefficients(self, values: Floats, variable: str | None) -> Coefficients:
+    def coefficients(self, values: Floats, variable: str | None, weights: Floats | None = None) -> Coefficients:
+        """``weights`` are the grid's, if the caller has them."""
         rhos = None if self.nesting is None else values[self.nesting.positions]
-        weights = None if self.utility.grid is None else self.grid_weights(values, moving=False)[0]
+        if weights is None and self.utility.grid is not None:
+            weights = self.grid_weights(values, moving=False)[0]
         return Coefficients(self.wiring(variable).term_values(values), rhos, weights)
 
     def grid_weights(self, values: Floats, *, moving: bool = True) -> tuple[Floats, dict[int, Floats]]:
@@ -397,15 +402,15 @@ class Demand:
         assert grid is not None
         shape, count = (self._copies, -1, len(grid.log_base)), len(grid.parameters)
         given = self.population.weights.reshape(shape)[0, :, 0]
-        weights = np.empty_like(self.population.weights).reshape(shape)
-        moves = {position: np.zeros_like(weights) for position in set(self.grid_positions.ravel().tolist()) if moving}
+        weights = np.empty(len(self.population.weights)).reshape(shape)
+        moves = {position: np.zeros(weights.shape) for position in set(self.grid_positions.ravel().tolist()) if moving}
         for group, positions in enumerate(self.grid_positions.T.tolist()[: self._copies]):
             levels, slopes = grid.weights(values[positions[:count]])
             base, tilts = (given, ()) if self.tilt is None else self.tilt.weights(values[positions[count:]])
-            np.outer(base, levels, out=weights[group])
+            np.multiply(base[:, None], levels, out=weights[group])
             factors = [(base, slope) for slope in slopes] + [(tilt, levels) for tilt in tilts]
             for position, (by_agent, by_point) in zip(positions, factors, strict=True) if moving else ():
-                np.outer(by_agent, by_point, out=moves[position][group])
+                np.multiply(by_agent[:, None], by_point, out=moves[position][group])
         return weights.ravel(), {position: move.ravel() for position, move in moves.items()}
 
     def linear_utility(self, values: Floats, evaluation: Evaluation, chosen: Flags) -> Floats:

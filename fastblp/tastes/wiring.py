@@ -47,4 +47,4 @@ class Wiring:
         return cls(variable, characteristics, Terms(*table[:3]), table[3], inside)
 
     def term_values(self, values: Floats) -> Floats:
-        return np.append(values, 1.0)[self.positions]
+        return np.concatenate([values, [1.0]])[self.positions]

@@ -206,6 +206,7 @@ def test_cached_exponentials_serve_other_weights():
     structure = case.structure(task.observed)
     cache = Cache.of(structure, limit_in_bytes=8000)
     assert list(cache.cache_offsets) == [0, -1]
+    cache.cache[1:] = np.nan  # Only a cell's first number is set beforehand.
     for tilt in (0.0, 0.1, -0.05):
         coefficients = replace(case.coefficients(), weights=case.people.weights + tilt * case.tilt)
         kept, fresh = (engine.solve(structure, coefficients, task, cache=option) for option in (cache, None))
