@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
+from statistics import median
 from typing import Any
 
 import numpy as np
@@ -93,7 +94,7 @@ def sensitivity(jacobian: Floats, sizes: Floats, noise: float) -> Sensitivity:
     if not rows or not columns:
         return Sensitivity(np.zeros((columns, rows)), np.zeros((rows, 0)), np.ones(columns, bool))
     lengths = np.linalg.norm(jacobian, axis=0)
-    noise = max(noise, 1e-7 * float(np.median(lengths * sizes)), 1e-150)
+    noise = max(noise, 1e-7 * median((lengths * sizes).tolist()), 1e-150)
     units = np.maximum(lengths, _IMPERCEPTIBLE / _COLLINEAR * noise / sizes)
     left, values, right = np.linalg.svd(jacobian / units, full_matrices=rows < columns)
     kept = int((values > _COLLINEAR).sum())

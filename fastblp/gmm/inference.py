@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from statistics import median
 
 import numpy as np
 
@@ -39,7 +40,7 @@ class _Weighted:
         self._sizes = np.maximum(problem.scales, np.abs(fit.values))
 
     def sensitivity(self, chosen: Flags) -> Sensitivity:
-        noise = math.sqrt(max(np.median(self.covariance.diagonal()), 0.0)) if len(self.residuals) else 0.0
+        noise = math.sqrt(max(median(self.covariance.diagonal().tolist()), 0.0)) if len(self.residuals) else 0.0
         return sensitivity(self._jacobian[:, chosen], self._sizes[chosen], noise)
 
     def explained(self, chosen: Flags) -> tuple[float, int]:

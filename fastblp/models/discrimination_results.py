@@ -10,7 +10,7 @@ from fastblp.kernels._machine import serial_blas
 from fastblp.models.fitted import Fitted
 from fastblp.models.price_loop import PriceLoop, require_loop
 from fastblp.models.pricing_test import DiscriminationTest, run_test
-from fastblp.models.problem import BLPProblem
+from fastblp.models.problem import BLPProblem, BLPTrial
 from fastblp.models.restrictions import CovarianceBlock
 from fastblp.models.two_step import supply_after_demand
 
@@ -58,7 +58,9 @@ class DiscriminationMethods(Fitted):
         with serial_blas():
             problem = BLPProblem(model._specification)
             fit = supply_after_demand(self._problem, self._fit, problem)
-            found = [verdict for verdict in model._verdicts(problem, fit) if verdict[0] not in self._model_notes]
+            assert isinstance(fit.trial, BLPTrial)
+            verdicts = model._verdicts(problem, fit.trial.state(fit.values), fit.free)
+            found = [verdict for verdict in verdicts if verdict[0] not in self._model_notes]
             notes = [*self._model_notes, *(message for message, _ in found), _AFTER_DEMAND]
             results = type(self)(model, problem, fit, notes)
         for message, category in found:

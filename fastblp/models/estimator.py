@@ -11,9 +11,10 @@ import pandas as pd
 from fastblp._errors import DataError, SpecificationError, warn
 from fastblp._names import ByName
 from fastblp._parallel import is_dask_client
-from fastblp._types import Floats
+from fastblp._types import Flags, Floats
 from fastblp.data.tables import Table
 from fastblp.economy.economy import Economy
+from fastblp.economy.state import State
 from fastblp.economy.supply import Supply
 from fastblp.gmm.estimation import estimate, evaluate_at
 from fastblp.gmm.fit import Fit
@@ -28,7 +29,7 @@ from fastblp.models.optimal import Method, at_parameters
 from fastblp.models.problem import BLPProblem, BLPTrial
 from fastblp.models.results import BLPResults
 from fastblp.models.specification import Options, Specification
-from fastblp.models.verdicts import verdicts
+from fastblp.models.verdicts import Verdict, verdicts
 from fastblp.report import storage
 from fastblp.tastes.demand import Utility
 from fastblp.tastes.grid import Types
@@ -205,8 +206,11 @@ class Estimator:
                 fit = estimate(problem, on_best=self._keep_best, **options)
             fit = confirmed(problem, self._arranged(problem, fit, options))
             problem.reset()
-            found = self._verdicts(problem, fit)
+            assert isinstance(fit.trial, BLPTrial)
+            state = fit.trial.state(fit.values)
+            found = self._verdicts(problem, state, fit.free)
             results = BLPResults(self, problem, fit, [*self._specification.notes, *(message for message, _ in found)])
+            results._solved = state
         for message, category in found:
             warn(message, category)
         return results
@@ -215,9 +219,8 @@ class Estimator:
         """The fit in its conventional form, where a model has several that are equivalent."""
         return fit
 
-    def _verdicts(self, problem: BLPProblem, fit: Fit) -> list[tuple[str, type[Warning]]]:
-        assert isinstance(fit.trial, BLPTrial)
-        return list(verdicts(problem, fit.trial.state(fit.values), fit.free))
+    def _verdicts(self, problem: BLPProblem, state: State, free: Flags) -> list[Verdict]:
+        return list(verdicts(problem, state, free))
 
     def evaluate(self, params: ByName | None = None, *, weighting: Any = None) -> Evaluation:
         """The model at given parameters. The same call always gives the same bits.

@@ -6,15 +6,16 @@ from dataclasses import replace
 from typing import Any
 
 from fastblp._errors import ConvergenceWarning, warn
+from fastblp._types import Flags
 from fastblp.data.tables import Table
 from fastblp.economy.conduct import Conduct
+from fastblp.economy.state import State
 from fastblp.economy.supply import Supply
-from fastblp.gmm.fit import Fit
 from fastblp.kernels._structure import Distribution
 from fastblp.models.estimator import Estimator
 from fastblp.models.normal_fit import Normal, fit_normal, with_supports
-from fastblp.models.problem import BLPProblem, BLPTrial
-from fastblp.models.taste_verdicts import taste_verdicts
+from fastblp.models.problem import BLPProblem
+from fastblp.models.taste_verdicts import Verdict, taste_verdicts
 from fastblp.tastes.demand import Formula
 from fastblp.tastes.flexible import FlexibleGrid, NormalTastes, Tastes, read_tastes
 from fastblp.tastes.integration import Integration
@@ -60,12 +61,8 @@ class TasteEstimator(Estimator):
             return title
         return title.replace("Random-coefficients", "Flexible random-coefficients")
 
-    def _verdicts(self, problem: BLPProblem, fit: Fit) -> list[tuple[str, type[Warning]]]:
-        found = super()._verdicts(problem, fit)
-        if isinstance(self._specification.utility.grid, FlexibleGrid):
-            assert isinstance(fit.trial, BLPTrial)
-            found += taste_verdicts(fit.trial.state(fit.values), fit.free)
-        return found
+    def _verdicts(self, problem: BLPProblem, state: State, free: Flags) -> list[Verdict]:
+        return [*super()._verdicts(problem, state, free), *taste_verdicts(state, free)]
 
 
 class FlexibleBLP(TasteEstimator):

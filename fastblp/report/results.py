@@ -81,15 +81,15 @@ class Results:
         if not (cov.index.equals(names) and cov.columns.equals(names)):
             cov = cov.reindex(index=names, columns=names)
         self._names = names.rename("parameter")
-        self._values = np.array(params, dtype=float)
-        self._cov = np.array(cov, dtype=float)
+        self._values = params.to_numpy(dtype=float, copy=True)
+        self._cov = cov.to_numpy(dtype=float, copy=True)
         self.objective = float(objective)
         self.converged = bool(converged)
         self.diagnostics = Diagnostics(diagnostics)
         self._title = title
         self._facts = dict(facts)
         self._notes = list(notes)
-        self._fixed = [name for name in names if name in fixed]
+        self._fixed = [name for name in names.tolist() if name in fixed]
         self._fingerprint = fingerprint
         # Saved files carry this name. By default, ProductLineResults belong to ProductLine.
         self._estimator = estimator or type(self).__name__.removesuffix("Results") or title
