@@ -43,3 +43,10 @@ def test_heavy_libraries_wait_until_they_are_needed():
         [sys.executable, "-c", "import sys, fastblp; print(*sys.modules)"], text=True
     ).split()
     assert {"scipy", "formulaic", "matplotlib", "tqdm", "dask", "pyblp"}.isdisjoint(loaded)
+    assert {"fastblp.lines", "fastblp.averages"}.isdisjoint(loaded)
+
+
+def test_names_that_wait_are_listed_like_the_others():
+    assert set(fastblp.__all__) <= set(dir(fastblp))
+    assert fastblp.ProductLine.__name__ == "ProductLine"
+    assert not hasattr(fastblp, "ProductLines")
