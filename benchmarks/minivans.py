@@ -35,7 +35,7 @@ def _statistics():
         yield name, "inside" if mean == "new" else mean, given, value
 
 
-def fastblp_model(n_threads=None):
+def fastblp_model(n_threads=1):
     products, agents = fb.datasets.petrin()
     survey = fb.Survey("CEX", observations=OBSERVATIONS)
     return fb.BLP(
@@ -53,7 +53,7 @@ def fastblp_model(n_threads=None):
     )
 
 
-def fastblp_fit(n_threads=None):
+def fastblp_fit(n_threads=1):
     return fastblp_model(n_threads).fit(start=START, cluster="clustering_ids")
 
 
