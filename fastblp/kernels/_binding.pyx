@@ -85,6 +85,11 @@ cdef int bind_structure(Job* job, dict fields, const double** room) except -1:
     job.term_groups, job.term_directions = integers(fields, "term_groups", terms), integers(fields, "term_directions",
                                                                                             terms)
     job.cache, job.cache_offsets = output(fields, "cache", -1), integers(fields, "cache_offsets", cells)
+    job.condensed_agents = len(fields.get("condensed_weights", ()))
+    job.condensed_starts = integers(fields, "condensed_starts", cells)
+    job.condensed_counts = integers(fields, "condensed_counts", cells)
+    job.condensed_features = doubles(fields, "condensed_features", job.condensed_agents)
+    job.condensed_weights = doubles(fields, "condensed_weights", job.condensed_agents)
     room += 4 * columns
     job.weight_moves = table(fields, "weight_moves", job.directions, job.agents, room)
     job.size_moves = table(fields, "size_moves", job.directions, cells, room + job.directions)

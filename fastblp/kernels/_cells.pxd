@@ -34,6 +34,7 @@ cdef struct Market:
     Cell* cells
     int64_t index, count, size, slots
     int64_t passes, price_iterations
+    bint warm  # delta, prices and margins hold a start
     double* delta
     double* prices
     double* margins

@@ -186,6 +186,8 @@ def solve(
     )
     for extra in (directions, cache):
         request |= vars(extra) if extra else {}
+    if not (parts or cache) and probabilities is None and coefficients.weights is None:
+        request |= {} if request.get("weight_moves") else structure.condensed
     return _run("solve", structure, coefficients, solution, request, markets, n_threads)
 
 

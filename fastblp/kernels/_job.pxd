@@ -76,6 +76,13 @@ cdef struct Job:
     double* cache
     const int64_t* cache_offsets
 
+    # A few agents who stand for all. A cell that has none starts at -1.
+    int64_t condensed_agents
+    const int64_t* condensed_starts
+    const int64_t* condensed_counts
+    const double* condensed_features
+    const double* condensed_weights
+
     # Directions
     int64_t directions
     const double** weight_moves

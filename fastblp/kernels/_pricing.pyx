@@ -278,13 +278,13 @@ cdef bint solve_nested(Loop* loop, int64_t memory) noexcept nogil:
 
 
 cdef int solve_prices(Market* market, Pool* pools) noexcept nogil:
-    """Solve for delta, margins and prices, from their present values if the job is warm and then from scratch."""
+    """Solve for delta, margins and prices, from their present values if those are warm and then from scratch."""
     cdef const Job* job = market.job
     cdef double* observed = fb_zeros(market.worker, 2 * market.size)
     cdef Loop loop = Loop(market, pools, observed, observed + market.size, 1, job.solver != JOINT, PRICES_FAILED)
     cdef int warm
     read_rows(market, job.observed, observed)
-    for warm in range(job.warm, -1, -1):
+    for warm in range(market.warm, -1, -1):
         begin(&loop, warm)
         if job.solver == ONE_NESTED_STEP:
             return SOLVED if take_one_step(&loop) else loop.outcome

@@ -14,6 +14,7 @@ import numpy as np
 
 from fastblp._types import Floats, Integers
 from fastblp.kernels import _binding
+from fastblp.kernels._condensing import FEWEST_AGENTS, LEAST_WORK, condense
 from fastblp.kernels._memory import FEW_NUMBERS, FEWER_AGENTS, check_room
 
 Distribution = Literal["normal", "lognormal", "-lognormal", "logit"]
@@ -239,6 +240,16 @@ class Structure:
         """Whether threads can share the agents of the largest cell."""
         largest = int(self.work.argmax())
         return _binding.is_divisible(self.cells.products[largest], self.agents.agent_counts[largest])
+
+    @cached_property
+    def condensed(self) -> dict[str, Any]:
+        """The kernels' arrays for a few agents who stand for all, in the markets where that can pay."""
+        agents, cells = self.agents, self.cells
+        if len(agents.features) != 1 or any(column.kind for column in self.columns):
+            return {}
+        large = np.add.reduceat(self.work, cells.market_cells[:-1]) >= LEAST_WORK
+        wanted = large[cells.cell_markets] & (agents.agent_counts >= FEWEST_AGENTS)
+        return condense(agents.features[0], agents.weights, agents.agent_starts, agents.agent_counts, wanted)
 
     @cached_property
     def fields(self) -> dict[str, Any]:

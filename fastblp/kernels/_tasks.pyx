@@ -1,5 +1,6 @@
 """What the engine can do to one market, from loading it to writing its results."""
 
+from libc.math cimport fabs
 from libc.string cimport memcpy
 
 from fastblp.kernels._cells cimport Cell, Market, integrate, load_market, read_rows, set_prices, write_rows
@@ -10,6 +11,10 @@ from fastblp.kernels._job cimport *
 from fastblp.kernels._matrices cimport write_matrices
 from fastblp.kernels._native cimport *
 from fastblp.kernels._pricing cimport condition, delta_of, solve_margins, solve_prices
+
+# Condensed agents serve if their log shares lie this close to those of all agents: well within the solvers' tolerance.
+# Like that of prices, the limit for the firms' conditions is ten times as wide.
+cdef double CONDENSED_ERROR = 3e-14
 
 
 cdef void fix_prices(Market* market) noexcept nogil:
@@ -35,28 +40,84 @@ cdef int solve_at_known_prices(Market* market, Pool* pools) noexcept nogil:
     cdef int64_t p
     fix_prices(market)
     for p in range(count_pools(market)):
-        if not (market.job.warm and invert(&pools[p], False)) and not invert_from_scratch(&pools[p]):
+        if not (market.warm and invert(&pools[p], False)) and not invert_from_scratch(&pools[p]):
             return SHARES_FAILED
     return SOLVED if market.job.pricing == NO_PRICING or solve_margins(market) else MARGINS_FAILED
+
+
+cdef int solve_levels(Market* market) noexcept nogil:
+    cdef const Job* job = market.job
+    cdef Pool* pools = make_pools(market)
+    if job.warm and not market.warm:
+        market.warm = True
+        read_rows(market, job.delta, market.delta)
+        read_rows(market, job.prices, market.prices)
+        read_rows(market, job.margins, market.margins)
+    return solve_prices(market, pools) if job.pricing == PRICE_LOOP else solve_at_known_prices(market, pools)
+
+
+cdef Market* load_condensed(const Market* whole) noexcept nogil:
+    """The same market with a few agents who stand for all, or NULL if it has none."""
+    cdef int64_t c
+    for c in range(whole.count):
+        if whole.job.condensed_starts == NULL or whole.job.condensed_starts[whole.cells[c].index] < 0:
+            return NULL
+    cdef Job* job = <Job*>memcpy(fb_take(whole.worker, sizeof(Job)), whole.job, sizeof(Job))
+    job.agents, job.agent_starts, job.agent_counts = job.condensed_agents, job.condensed_starts, job.condensed_counts
+    job.features, job.weights, job.incomes = job.condensed_features, job.condensed_weights, NULL
+    cdef Market* market = load_market(whole.worker, job, whole.index, True)
+    for c in range(whole.count):  # a tiny outside share would feel the rounding in the sum of the weights
+        market.cells[c].total_weight = whole.cells[c].total_weight
+    return market
+
+
+cdef bint solves_whole(Market* condensed, Market* whole) noexcept nogil:
+    """Start the whole market from the condensed one's solution, and say whether that needs no correction."""
+    cdef int64_t c, j
+    cdef Cell* few
+    cdef Cell* cell
+    cdef const double* margins
+    memcpy(whole.delta, condensed.delta, whole.size * sizeof(double))
+    memcpy(whole.prices, condensed.prices, whole.size * sizeof(double))
+    memcpy(whole.margins, condensed.margins, whole.size * sizeof(double))
+    whole.warm = True
+    for c in range(whole.count):
+        few, cell = &condensed.cells[c], &whole.cells[c]
+        margins = whole.margins + cell.offset if whole.job.pricing != NO_PRICING else NULL
+        set_prices(cell, whole.prices + cell.offset)
+        integrate(cell, delta_of(whole, cell), margins)
+        integrate(few, delta_of(whole, cell), margins)
+        if not fabs(cell.outside - few.outside) <= CONDENSED_ERROR * cell.outside:
+            return False
+        for j in range(cell.core.products):
+            if not fabs(cell.shares[j] - few.shares[j]) <= CONDENSED_ERROR * cell.shares[j]:
+                return False
+        for j in range(cell.core.products if margins != NULL else 0):
+            if not fabs(condition(cell, margins, j) - condition(few, margins, j)) <= (
+                10 * CONDENSED_ERROR * cell.shares[j]
+            ):
+                return False
+    return True
 
 
 cdef void solve_market(fb_worker* worker, void* context, int64_t position) noexcept nogil:
     """From observed shares to delta and, as asked, margins, prices, survey sums and the derivatives of them all."""
     cdef const Job* job = <const Job*>context
     cdef Market* market = load_market(worker, job, job.order[position], True)
-    cdef Pool* pools = make_pools(market)
-    cdef int outcome
+    cdef Market* condensed = load_condensed(market)
+    cdef int outcome = SOLVED
     cdef int64_t c
     fb_flush_subnormals()
-    if job.warm:
-        read_rows(market, job.delta, market.delta)
-        read_rows(market, job.prices, market.prices)
-        read_rows(market, job.margins, market.margins)
-    outcome = solve_prices(market, pools) if job.pricing == PRICE_LOOP else solve_at_known_prices(market, pools)
+    if condensed != NULL and solve_levels(condensed) == SOLVED and solves_whole(condensed, market):
+        market = condensed
+    else:
+        if condensed != NULL:
+            market.passes, market.price_iterations = condensed.passes, condensed.price_iterations
+        outcome = solve_levels(market)
     if outcome == SOLVED and (job.directions or job.parts or job.probabilities != NULL):
         outcome = SOLVED if differentiate_market(market) else DERIVATIVES_FAILED
     for c in range(1, market.count if job.pooled else 0):
-        memcpy(market.delta + market.cells[c].offset, market.delta, pools.stride * sizeof(double))
+        memcpy(market.delta + market.cells[c].offset, market.delta, market.cells.core.stride * sizeof(double))
     write_rows(market, market.delta, job.delta)
     write_rows(market, market.prices, job.prices)
     write_rows(market, market.margins, job.margins)
