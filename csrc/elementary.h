@@ -4,20 +4,37 @@
 #define LN2_LOW 0x1.abc9e3b39803fp-56
 
 #ifndef HAS_OWN_EXP
+/* Adding this rounds to an integer, and leaves it in the low bits with the exponent's bias. */
+#define EXP_MAGIC v_set(0x1.8p52 + 1023)
+#define LOG2_E v_set(0x1.71547652b82fep0)
+
+/* exp(x - octaves ln 2) - 1. The Chebyshev fit on |r| <= ln(2)/2 is split by parity, to run as two chains at once. */
+static inline vec reduced_expm1(vec x, vec octaves) {
+    static const double fit[10] = {0x1.0000000000001p-1,  0x1.5555555555556p-3,  0x1.5555555553d63p-5,
+                                   0x1.11111111109b3p-7,  0x1.6c16c1788bd90p-10, 0x1.a01a01a7c41d5p-13,
+                                   0x1.a019b90d2ae7ap-16, 0x1.71de0dae63bb3p-19, 0x1.289185613a3d6p-22,
+                                   0x1.af38a9b0ec855p-26};
+    const vec r = v_fnma(octaves, v_set(LN2_LOW), v_fnma(octaves, v_set(LN2_HIGH), x)), square = v_mul(r, r);
+    vec even = v_set(fit[8]), odd = v_set(fit[9]);
+    for (int power = 6; power >= 0; power -= 2)
+        even = v_fma(square, even, v_set(fit[power])), odd = v_fma(square, odd, v_set(fit[power + 1]));
+    return v_fma(square, v_fma(r, odd, even), r);
+}
+
 static inline vec v_exp(vec x) {
-    static const double taylor[13] = {
-        1.0 / 479001600, 1.0 / 39916800, 1.0 / 3628800, 1.0 / 362880, 1.0 / 40320, 1.0 / 5040, 1.0 / 720,
-        1.0 / 120,       1.0 / 24,       1.0 / 6,       0.5,          1.0,         1.0};
-    /* Adding this rounds to an integer, and leaves it in the low bits with the exponent's bias. */
-    const vec magic = v_set(0x1.8p52 + 1023);
     x = v_max(v_set(-750.0), x);
-    vec octaves = v_sub(v_fma(x, v_set(0x1.71547652b82fep0), magic), magic);
-    vec r = v_fnma(octaves, v_set(LN2_LOW), v_fnma(octaves, v_set(LN2_HIGH), x));
-    vec sum = v_set(taylor[0]);
-    for (int term = 1; term < 13; term++) sum = v_fma(r, sum, v_set(taylor[term]));
+    const vec octaves = v_sub(v_fma(x, LOG2_E, EXP_MAGIC), EXP_MAGIC);
     /* Two half powers of two reach the subnormal numbers, which one exponent field cannot. */
-    vec half = v_fma(octaves, v_set(0.5), magic), rest = v_add(v_sub(octaves, v_sub(half, magic)), magic);
-    return v_mul(v_mul(sum, v_shift_left(half, 52)), v_shift_left(rest, 52));
+    const vec half = v_fma(octaves, v_set(0.5), EXP_MAGIC),
+              rest = v_add(v_sub(octaves, v_sub(half, EXP_MAGIC)), EXP_MAGIC), power = v_shift_left(half, 52);
+    return v_mul(v_fma(reduced_expm1(x, octaves), power, power), v_shift_left(rest, 52));
+}
+
+/* The same, but what is below about 1e-308 may come out as zero. */
+static inline vec v_normal_exp(vec x) {
+    x = v_max(v_set(-709.0), x);
+    const vec shifted = v_fma(x, LOG2_E, EXP_MAGIC), power = v_shift_left(shifted, 52);
+    return v_fma(reduced_expm1(x, v_sub(shifted, EXP_MAGIC)), power, power);
 }
 
 #define v_exponent(a) v_sub(v_or(v_shift_right(a, 52), v_set(0x1p52)), v_set(0x1p52 + 1023))

@@ -13,7 +13,7 @@ INLINE lane plain_utilities(const fb_cell *cell, int64_t first, int64_t j, const
     }
     UNROLLED_FOR (int r = 0; r < rows; r++) {
         top = larger(top, sums[r]);
-        if (total) *total = add(*total, sums[r] = lane_exp(sums[r]));
+        if (total) *total = add(*total, sums[r] = normal_exp(sums[r]));
         out[j + r] = sums[r];
     }
     return top;

@@ -45,6 +45,7 @@ static inline vec v_sums(const vec *v) {
 
 /* Sixteenths of an octave are looked up in two registers, which halves the polynomial. */
 #define HAS_OWN_EXP
+#define v_normal_exp v_exp
 static inline vec v_exp(vec x) {
     static const double powers[16] = {
         0x1.0000000000000p+0, 0x1.0b5586cf9890fp+0, 0x1.172b83c7d517bp+0, 0x1.2387a6e756238p+0,

@@ -22,6 +22,7 @@ typedef double vec;
 #define v_if_less(a, b, yes, no) ((a) < (b) ? (yes) : (no))
 #define v_sums(vectors) ((vectors)[0])
 #define v_exp exp
+#define v_normal_exp exp
 #define v_log log
 
 #include "table.h"

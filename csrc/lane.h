@@ -35,6 +35,7 @@ INLINE lane plus_product(lane c, lane a, lane b) { LANE_OF(v_fma(a.piece[q], b.p
 INLINE lane minus_product(lane c, lane a, lane b) { LANE_OF(v_fnma(a.piece[q], b.piece[q], c.piece[q])); }
 INLINE lane larger(lane a, lane b) { LANE_OF(v_max(a.piece[q], b.piece[q])); } /* keeps a NaN in b */
 INLINE lane lane_exp(lane a) { LANE_OF(v_exp(a.piece[q])); }
+INLINE lane normal_exp(lane a) { LANE_OF(v_normal_exp(a.piece[q])); }
 INLINE lane lane_log(lane a) { LANE_OF(v_log(a.piece[q])); }
 INLINE lane if_positive(lane a, lane yes, lane no) {
     LANE_OF(v_if_less(v_set(0.0), a.piece[q], yes.piece[q], no.piece[q]));
