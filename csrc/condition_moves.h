@@ -27,7 +27,8 @@ INLINE lane utility_change(const simple_direction *direction, int64_t j, lane ta
     return priced ? plus_product(change, splat(direction->prices[j]), slope) : change;
 }
 
-/* Adds up the changes in the conditions, and leaves each direction's mean change in utility in `means`. */
+/* Adds up the changes in the conditions, but for the direct effects of each product's own delta and price, and leaves
+ * each direction's mean change in utility in `means`. */
 INLINE void move_conditions(const fb_cell *cell, const simple_direction *directions, const double *margins,
                             const tile_view *tile, const lane *chances, const lane *firm_sums, const int count,
                             const int priced, lane *sums, lane *means, vec *totals) {
@@ -44,11 +45,10 @@ INLINE void move_conditions(const fb_cell *cell, const simple_direction *directi
     for (int64_t run = 0; run < firms->runs; run++) {
         UNROLLED_FOR (int v = 0; v < count; v++) held[v] = splat(0);
         for (int64_t j = firms->bounds[run], end = firms->bounds[run + 1]; j < end; j++) {
-            const lane chance = chances[j], earned = times(margins[j], chance);
             UNROLLED_FOR (int v = 0; v < count; v++) {
-                const lane change = utility_change(directions + v, j, tastes[v], slope, priced);
-                common[v] = plus_product(common[v], chance, change);
-                held[v] = plus_product(held[v], earned, change);
+                const lane change = mul(chances[j], utility_change(directions + v, j, tastes[v], slope, priced));
+                common[v] = add(common[v], change);
+                held[v] = plus_product(held[v], splat(margins[j]), change);
             }
         }
         UNROLLED_FOR (int v = 0; v < count; v++) {
@@ -62,6 +62,7 @@ INLINE void move_conditions(const fb_cell *cell, const simple_direction *directi
         mix_sums(firms, tile->mix, sums + v * room);
         means[v] = common[v];
         common[v] = minus_product(plus_product(steeper, agent_move(direction->weights, tile), slope), sloped, means[v]);
+        tastes[v] = mul(sloped, tastes[v]);
     }
     for (int64_t run = 0; run < firms->runs; run++) {
         const lane firm = firm_sums[firms->of_run[run]];
@@ -70,8 +71,7 @@ INLINE void move_conditions(const fb_cell *cell, const simple_direction *directi
         for (int64_t j = firms->bounds[run], end = firms->bounds[run + 1]; j < end; j++) {
             const lane chance = chances[j], gain = sub(splat(margins[j]), firm);
             UNROLLED_FOR (int v = 0; v < count; v++) {
-                const lane change =
-                    plus_product(common[v], sloped, utility_change(directions + v, j, tastes[v], slope, priced));
+                const lane change = plus_product(common[v], splat(directions[v].values[j]), tastes[v]);
                 tally(totals + v * stride + j, chance, plus_product(held[v], change, gain));
             }
         }
@@ -122,6 +122,14 @@ static void condition_tile(const fb_cell *cell, const void *request, int64_t ind
         firm_sums[firms->of_run[run]] = sum;
     }
     mix_sums(firms, tile.mix, firm_sums);
+    const lane slope = taste_of(cell, cell->slope_column, tile.first), sloped = mul(tile.weights, slope);
+    for (int64_t run = 0; run < firms->runs; run++)
+        for (int64_t j = firms->bounds[run], end = firms->bounds[run + 1]; j < end; j++) {
+            const lane gain = mul(chances[j], sub(splat(margins[j]), firm_sums[firms->of_run[run]]));
+            tally(totals + j, gain, sloped);
+            if (asked->priced) tally(totals + cell->stride + j, mul(gain, slope), sloped);
+        }
+    totals += 2 * cell->stride; /* past the direct effects of delta and of prices */
     for (int64_t d = 0; d < asked->count;) {
         const int together = asked->count - d >= PAIR;
 #define MOVE(count, priced)                                                                                          \
@@ -129,6 +137,7 @@ static void condition_tile(const fb_cell *cell, const void *request, int64_t ind
                     totals + d * cell->stride)
         if (together && !asked->priced) MOVE(PAIR, 0);
         else if (together) MOVE(PAIR, 1);
+        else if (!asked->priced) MOVE(1, 0);
         else MOVE(1, 1);
 #undef MOVE
         d += together ? PAIR : 1;
@@ -182,12 +191,15 @@ static int differentiate_conditions(fb_cell *cell, int64_t count, const fb_direc
     }
     const int64_t lanes =
         cell->products + count + 2 * (1 + PAIR) * cell->by_firm.segments + (parts ? 2 * parts->trait_count : 0);
-    const sweep_plan plan = {cell, condition_tiles, &request, lanes, size + fb_padded(part_sums)};
-    const double *totals = sweep(&plan);
+    const sweep_plan plan = {cell, condition_tiles, &request, lanes, 2 * cell->stride + size + fb_padded(part_sums)};
+    const double *by_delta = sweep(&plan), *by_price = by_delta + cell->stride, *totals = by_price + cell->stride;
     memset(wanted->conditions, 0, (size_t)size * sizeof(double));
-    for (int64_t k = 0; k < request.count; k++)
-        memcpy(wanted->conditions + (simple[k].direction - directions) * cell->stride, totals + k * cell->stride,
-               (size_t)cell->stride * sizeof(double));
+    for (int64_t k = 0; k < request.count; k++) {
+        double *out = wanted->conditions + (simple[k].direction - directions) * cell->stride;
+        for (int64_t j = 0; j < cell->products; j++)
+            out[j] =
+                totals[k * cell->stride + j] + simple[k].delta[j] * by_delta[j] + simple[k].prices[j] * by_price[j];
+    }
     if (parts) memcpy(wanted->part_sums, totals + size, (size_t)part_sums * sizeof(double));
     fb_release(cell->worker, mark);
     return 1;

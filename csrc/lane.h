@@ -25,6 +25,14 @@ typedef struct {
     EACH_PIECE out.piece[q] = (expression); \
     return out
 
+/* x86 compilers would read a value from memory again for each use, and run out of load slots. */
+INLINE vec in_register(vec a) {
+#if defined(__GNUC__) && WIDTH == 4
+    __asm__ volatile("" : "+x"(a));
+#endif
+    return a;
+}
+
 INLINE lane load(const double *from) { LANE_OF(v_load(from + q * WIDTH)); }
 INLINE lane splat(double x) { LANE_OF(v_set(x)); }
 INLINE lane add(lane a, lane b) { LANE_OF(v_add(a.piece[q], b.piece[q])); }

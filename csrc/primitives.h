@@ -14,6 +14,8 @@
 #include "runtime.h"
 
 #define FB_LANE 16
+/* The rank of a sketch. */
+#define FB_RANK 24
 /* The utility of what cannot be bought. It is finite so that a nest with nothing on offer yields no NaN. */
 #define FB_NEVER (-1e200)
 
@@ -61,6 +63,8 @@ enum { FB_KEPT = 0, FB_AFRESH = 1, FB_NUDGED = 2 };
 #define FB_LARGEST_NUDGE 6e-3
 
 static inline int64_t fb_padded(int64_t count) { return (count + FB_LANE - 1) / FB_LANE * FB_LANE; }
+static inline int64_t fb_cross_factors(int64_t count) { return (count + 2) * fb_padded(count); }
+static inline int64_t fb_sketch_size(int64_t products) { return (products + fb_padded(FB_RANK)) * FB_RANK; }
 static inline int64_t fb_state_lanes(int64_t nests) { return 4 * nests + 2; }
 
 /* The agents of a large cell are summed in blocks. Their number ignores the threads, so that the bits do too. */
@@ -121,6 +125,17 @@ typedef struct {
      * P_k w Q_j, Q_k w Q_j, P_k L_j and Q_k L_j, each [stride][stride]; then the conditions' own price effect by
      * product. */
     void (*price_sums)(const fb_cell *, const double *margins, double *out);
+    /* Without nests, and with one slope an agent if sloped: factor a diagonal (whose inverse is given by product) less
+     * the cross part on the listed products, into fb_cross_factors(count) doubles. Returns 0 unless it is definite. */
+    int (*factor_cross)(const fb_cell *, int sloped, int64_t count, const int64_t *rows, const double *inverse_diagonal,
+                        double *factors);
+    /* Solve with those factors in place, on the listed rows of [sides][stride]. */
+    void (*solve_cross)(fb_worker *, int64_t count, const int64_t *rows, const double *factors, int64_t sides,
+                        int64_t stride, double *vectors);
+    /* Without nests: an approximate inverse of the share Jacobian, in fb_sketch_size(products) doubles. */
+    void (*sketch)(const fb_cell *, const double *shares, double *out);
+    /* Apply it to a vector in place. The shares may have moved a little since. */
+    void (*solve_sketch)(const fb_cell *, const double *sketch, const double *shares, double *vector);
     /* out += vectors x matrix, for `count` vectors and a matrix of [size][padded size]. */
     void (*multiply)(int64_t count, int64_t size, const double *vectors, const double *matrix, double *out);
     void (*differentiate)(fb_cell *, int64_t count, const fb_direction *, const fb_derivatives *);

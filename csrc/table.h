@@ -5,12 +5,16 @@
 
 #include "integrate.h"
 #include "cross.h"
+#include "matrices.h"
+#include "cholesky.h"
+#include "sketch.h"
 #include "taste_moves.h"
 #include "condition_moves.h"
 #include "differentiate.h"
 #include "dense.h"
 
 const fb_primitives TABLE = {
-    TABLE_NAME,    integrate, inclusive_values, cross_product, cross_matrix, price_sums, multiply,
-    differentiate, factor,    substitute,       extrapolate,   exps,         logs,       largest,
+    TABLE_NAME,   integrate,   inclusive_values, cross_product, cross_matrix, price_sums,
+    factor_cross, solve_cross, sketch,           solve_sketch,  multiply,     differentiate,
+    factor,       substitute,  extrapolate,      exps,          logs,         largest,
 };

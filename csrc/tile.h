@@ -10,6 +10,10 @@
 #define IN_TEAM(threads, statement)                                                \
     do {                                                                           \
         const unsigned mode = fb_float_mode();                                     \
+        if ((threads) <= 1) {                                                      \
+            ALONE(statement);                                                      \
+            break;                                                                 \
+        }                                                                          \
         PRAGMA(omp parallel num_threads(threads)) {                                \
             const int thread = omp_get_thread_num(), team = omp_get_num_threads(); \
             const unsigned own_mode = fb_float_mode();                             \
@@ -18,7 +22,14 @@
             fb_set_float_mode(own_mode);                                           \
         }                                                                          \
     } while (0)
+#else
+#define IN_TEAM(threads, statement) ALONE(statement)
 #endif
+#define ALONE(statement)                \
+    do {                                \
+        const int thread = 0, team = 1; \
+        statement;                      \
+    } while (0)
 
 #define TINY 1e-305
 
@@ -212,12 +223,7 @@ static double *sweep(const sweep_plan *plan) {
     double *out = fb_doubles(worker, blocks * plan->outputs);
     lane *scratch = (lane *)fb_doubles(worker, threads * room * FB_LANE);
     plan->cell->backwards = !plan->cell->backwards;
-#ifdef _OPENMP
-    if (threads > 1) {
-        IN_TEAM(threads, sweep_share(plan, blocks, thread, team, scratch + thread * room, out));
-    } else
-#endif
-        sweep_share(plan, blocks, 0, 1, scratch, out);
+    IN_TEAM(threads, sweep_share(plan, blocks, thread, team, scratch + thread * room, out));
     fb_spend(worker, plan->cell->tiles * (plan->outputs + plan->cell->products) * FB_LANE);
     for (int block = 1; block < blocks; block++)
         for (int64_t k = 0; k < plan->outputs; k += FB_LANE)

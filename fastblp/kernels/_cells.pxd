@@ -19,6 +19,8 @@ cdef struct Cell:
     double steepest          # the largest price slope, where agents have one each; otherwise infinite
     bint nudged              # prices have moved by core.nudges since the exponentials were taken
     double* cached           # the cache's flag that they are, or NULL
+    double* sketch           # room for an approximate inverse of the share Jacobian, where one can pay
+    bint sketched            # the inversion has left one there
     # At the last point integrated
     double* shares
     double outside

@@ -8,6 +8,8 @@ from fastblp.kernels._native cimport *
 
 # Beyond this distance from the reference, in utility, exponentials that underflowed there could begin to matter.
 cdef double REACH = 100.0
+# With fewer products, factoring is about as quick as a sketch; with fewer agents, passes are too cheap to need one.
+cdef int64_t SKETCHED_SIZE = 200
 
 
 cdef Market* load_market(fb_worker* worker, const Job* job, int64_t index, bint keep) noexcept nogil:
@@ -99,6 +101,8 @@ cdef void load_cell(Cell* cell, fb_worker* worker, const Job* job, int64_t marke
     core.reference = memory
     core.agent_state = memory + core.stride
     core.exponentials = core.agent_state + state if keep else NULL
+    if min(core.products, core.agents) >= SKETCHED_SIZE and core.nests == 1 and job.directions > 1 and not job.pooled:
+        cell.sketch = fb_doubles(worker, fb_sketch_size(core.products))
 
 
 cdef void load_columns(Cell* cell) noexcept nogil:

@@ -5,8 +5,14 @@ from libc.string cimport memcpy, memset
 
 from fastblp.kernels._cells cimport integrate
 from fastblp.kernels._fixed_point cimport Effort, find_fixed_point
+from fastblp.kernels._job cimport PRICE_LOOP
 from fastblp.kernels._native cimport *
-from fastblp.kernels._systems cimport System, build_system, solve_system, spread_over_nests, sum_by_nest
+from fastblp.kernels._systems cimport System, build_system, solve_system, spread_over_nests, sum_by_nest, take_sketch
+
+# A sketch taken this close to the solution is as good as one taken there.
+cdef double NEAR = 3e-4
+# A limit on passes below this means that the caller wants an early stop.
+cdef int64_t EARLY_STOP = 100
 
 
 cdef Pool* make_pools(Market* market) noexcept nogil:
@@ -99,6 +105,48 @@ cdef double delta_step(void* context, const double* delta, double* step) noexcep
     return primitives.largest(pool.stride, step) / max(pool.tolerance, 2e-15 * size + 4e-16)
 
 
+cdef double common_gap(const Pool* pool) noexcept nogil:
+    """The mean gap by shares, the outside good's too. No change in delta moves all log shares alike."""
+    cdef int64_t j
+    cdef double common = pool.outside * pool.gaps[pool.stride + pool.cells.core.nests - 1], total = pool.outside
+    for j in range(pool.cells.core.products):
+        common += fabs(pool.shares[j]) * pool.gaps[j]
+        total += fabs(pool.shares[j])
+    return common / total
+
+
+cdef void correct_by_sketch(const Pool* pool, double* step) noexcept nogil:
+    """Turn the gaps into Newton's step, as far as the sketch knows the Jacobian."""
+    cdef const Cell* cell = pool.cells
+    cdef int64_t j
+    cdef double common = common_gap(pool)
+    for j in range(cell.core.products):
+        step[j] = cell.shares[j] * (pool.gaps[j] - common)
+    pool.market.primitives.solve_sketch(&cell.core, cell.sketch, cell.shares, step)
+
+
+cdef double sketched_step(void* context, const double* delta, double* step) noexcept nogil:
+    cdef double error = delta_step(context, delta, step)
+    correct_by_sketch(<Pool*>context, step)
+    return error
+
+
+cdef bint invert_by_sketch(Pool* pool, Effort effort) noexcept nogil:
+    """Where the derivatives will need a sketch anyway, it also shortens the inversion's last passes."""
+    cdef double tolerance = pool.tolerance
+    cdef int64_t j
+    pool.tolerance = NEAR
+    cdef bint near = find_fixed_point(pool.market, delta_step, pool, pool.stride, pool.delta, effort)
+    pool.tolerance = tolerance
+    if not (near and take_sketch(pool.cells)):
+        return False
+    cdef double* step = fb_zeros(pool.market.worker, pool.stride)
+    correct_by_sketch(pool, step)
+    for j in range(pool.stride):
+        pool.delta[j] += step[j]
+    return find_fixed_point(pool.market, sketched_step, pool, pool.stride, pool.delta, effort)
+
+
 cdef double potential(const Pool* pool, const double* delta, double* magnitude) noexcept nogil:
     """The convex function whose gradient is the model's shares less the observed ones."""
     cdef fb_mark mark = fb_set_mark(pool.market.worker)
@@ -123,18 +171,13 @@ cdef double potential(const Pool* pool, const double* delta, double* magnitude) 
 cdef bint newton_direction(Pool* pool, double damping, double* direction) noexcept nogil:
     """Newton's step on log(share / outside share); heavily damped, it becomes the plain contraction."""
     cdef fb_mark mark = fb_set_mark(pool.market.worker)
-    cdef int64_t j, products = pool.cells.core.products
-    cdef double common = pool.outside * pool.gaps[pool.stride + pool.cells.core.nests - 1], total = pool.outside
-    cdef int64_t c
+    cdef int64_t c, j, products = pool.cells.core.products
+    cdef double common = common_gap(pool) if damping < 1e-2 else 0
     for c in range(pool.count):
         for j in range(products):  # a share that underflowed must still move
             pool.cells[c].shares[j] = max(fabs(pool.cells[c].shares[j]), 1e-290)
     for j in range(products):
-        direction[j] = max(fabs(pool.shares[j]), 1e-290)
-        common += direction[j] * pool.gaps[j]
-        total += direction[j]
-    for j in range(products):
-        direction[j] *= pool.gaps[j] - (common / total if damping < 1e-2 else 0)
+        direction[j] = max(fabs(pool.shares[j]), 1e-290) * (pool.gaps[j] - common)
     cdef System* system = build_system(pool.market, pool.cells, pool.market.job.pooled, False, 1, damping)
     cdef bint solved = solve_system(system, 1, direction)
     fb_release(pool.market.worker, mark)
@@ -182,6 +225,10 @@ cdef bint invert(Pool* pool, bint newton_only) noexcept nogil:
     cdef int64_t limit = pool.market.job.limit, before = pool.market.passes
     # Accelerated passes get about as long as Newton's method would take.
     cdef Effort effort = Effort(8, min(limit, 40 + pool.stride // 2), 15)
+    if pool.cells.sketch != NULL and pool.market.job.pricing != PRICE_LOOP and limit >= EARLY_STOP:
+        pool.cells.sketched = invert_by_sketch(pool, effort)
+        if pool.cells.sketched:
+            return True
     if not newton_only and find_fixed_point(pool.market, delta_step, pool, pool.stride, pool.delta, effort):
         return True
     return pool.market.passes - before < limit and newton(pool, min(limit - (pool.market.passes - before), 600))
@@ -206,7 +253,7 @@ cdef bint invert_from_scratch(Pool* pool) noexcept nogil:
     start_cold(pool)
     if invert(pool, False):
         return True
-    if pool.market.job.limit < 100:  # the caller wants an early stop
+    if pool.market.job.limit < EARLY_STOP:
         return False
     scale_tastes(pool, 1.0 / (1 << doublings))
     start_cold(pool)

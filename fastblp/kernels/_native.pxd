@@ -26,6 +26,8 @@ cdef extern from "primitives.h" nogil:
     void fb_release(fb_worker*, fb_mark)
     void fb_spend(fb_worker*, int64_t work)
     int64_t fb_padded(int64_t count)
+    int64_t fb_cross_factors(int64_t count)
+    int64_t fb_sketch_size(int64_t products)
     int64_t fb_state_lanes(int64_t nests)
     int64_t fb_blocks(int64_t products, int64_t tiles)
 
@@ -97,6 +99,12 @@ cdef extern from "primitives.h" nogil:
         void (*cross_matrix)(const fb_cell*, int64_t nest, int sloped, int64_t count, const int64_t* rows,
                              double* out) noexcept nogil
         void (*price_sums)(const fb_cell*, const double* margins, double* out) noexcept nogil
+        int (*factor_cross)(const fb_cell*, int sloped, int64_t count, const int64_t* rows,
+                            const double* inverse_diagonal, double* factors) noexcept nogil
+        void (*solve_cross)(fb_worker*, int64_t count, const int64_t* rows, const double* factors, int64_t sides,
+                            int64_t stride, double* vectors) noexcept nogil
+        void (*sketch)(const fb_cell*, const double* shares, double* out) noexcept nogil
+        void (*solve_sketch)(const fb_cell*, const double* sketch, const double* shares, double* vector) noexcept nogil
         void (*multiply)(int64_t count, int64_t size, const double* vectors, const double* matrix,
                          double* out) noexcept nogil
         void (*differentiate)(fb_cell*, int64_t count, const fb_direction*, const fb_derivatives*) noexcept nogil

@@ -7,7 +7,7 @@ cdef struct Block:
     int64_t size
     const int64_t* unknowns
     double* upper
-    double* lower
+    double* lower  # NULL where `upper` holds Cholesky's factors
     int64_t* pivots
 
 
@@ -21,12 +21,14 @@ cdef struct System:
     double damping
     double tolerance  # of iteration, relative to the answer
     double* inverse_diagonal
+    const double* sketch  # the preconditioner, or NULL for the logit's inverse or the diagonal
     int64_t block_count
     Block* blocks  # NULL while it is solved by iteration
 
 
 cdef System* build_system(Market* market, Cell* cells, bint joined, bint by_firm, int64_t sides,
                           double damping) noexcept nogil
+cdef bint take_sketch(Cell* cell) noexcept nogil
 cdef bint solve_system(System* system, int64_t count, double* sides) noexcept nogil
 cdef void gather(const System* system, const Cell* cell, int64_t count, const double* rows, double sign,
                  double* sums) noexcept nogil

@@ -75,6 +75,14 @@ cdef void spread_over_nests(const Cell* cell, double* by_nest, double outside, d
             by_product[j] = own * by_product[j] + common
 
 
+cdef bint take_sketch(Cell* cell) noexcept nogil:
+    """At the last point integrated. Where nearly all buy, the logit's inverse is the better one."""
+    if cell.sketch == NULL or not cell.outside > 1e-3:
+        return False
+    cell.job.primitives.sketch(&cell.core, cell.shares, cell.sketch)
+    return True
+
+
 cdef System* build_system(Market* market, Cell* cells, bint joined, bint by_firm, int64_t sides,
                           double damping) noexcept nogil:
     """The system at the last point integrated (with margins, if by firm). `sides` is how many solves it must serve."""
@@ -103,6 +111,8 @@ cdef System* build_system(Market* market, Cell* cells, bint joined, bint by_firm
     cdef double iterating = (ITERATING + ITERATING_A_SIDE * sides) * (1 + by_firm) * system.size * (agents + 40)
     if largest <= ALWAYS_FACTORED or (largest < NEVER_FACTORED and factoring < iterating):
         factor_blocks(system, blocks)
+    elif not by_firm and sides > 1 and (cells.sketched or take_sketch(cells)):
+        system.sketch = cells.sketch
     return system
 
 
@@ -171,6 +181,14 @@ cdef void add_cross_matrix(const Cell* cell, bint sloped, int64_t count, const i
     fb_release(core.worker, mark)
 
 
+cdef inline bint is_symmetric(const System* system) noexcept nogil:
+    """Whether it is one cell's, without nests, and symmetric within each block."""
+    cdef const fb_cell* core = &system.cells.core
+    if system.joined or core.nests > 1:
+        return False
+    return not system.by_firm or (core.slope_column >= 0 and core.by_firm.conduct == NULL)
+
+
 cdef void factor_blocks(System* system, Block* blocks) noexcept nogil:
     cdef fb_worker* worker = system.market.worker
     cdef int64_t* products = fb_integers(worker, 4 * system.size)
@@ -187,7 +205,13 @@ cdef void factor_blocks(System* system, Block* blocks) noexcept nogil:
     for b in range(system.block_count):
         block = &blocks[b]
         stride = fb_padded(block.size)
-        block.upper, block.lower = fb_zeros(worker, block.size * stride), fb_doubles(worker, block.size * stride)
+        block.upper = fb_doubles(worker, fb_cross_factors(block.size))
+        if block.size == 0 or (is_symmetric(system) and system.market.primitives.factor_cross(
+            &system.cells.core, system.by_firm, block.size, block.unknowns, system.inverse_diagonal, block.upper
+        )):
+            continue
+        memset(block.upper, 0, block.size * stride * sizeof(double))
+        block.lower = fb_doubles(worker, block.size * stride)
         block.pivots = fb_integers(worker, block.size)
         for k in range(block.size):
             place_of[block.unknowns[k]] = k
@@ -212,29 +236,31 @@ cdef void factor_blocks(System* system, Block* blocks) noexcept nogil:
                                                                block.pivots)
 
 
-cdef void substitute(const System* system, int64_t count, double* sides) noexcept nogil:
-    cdef fb_mark mark = fb_set_mark(system.market.worker)
-    cdef double* lanes = fb_doubles(system.market.worker, system.size * FB_LANE)
-    cdef int64_t b, j, v, unknown, width, first = 0
-    cdef const Block* block
+cdef void substitute(const System* system, const Block* block, int64_t count, double* sides) noexcept nogil:
+    cdef fb_worker* worker = system.market.worker
+    if block.lower == NULL:
+        system.market.primitives.solve_cross(worker, block.size, block.unknowns, block.upper, count, system.stride,
+                                             sides)
+        return
+    cdef fb_mark mark = fb_set_mark(worker)
+    cdef double* lanes = fb_doubles(worker, block.size * FB_LANE)
+    cdef int64_t j, v, unknown, width, first = 0
     cdef double scaling
     while first < count:
         width = min(<int64_t>FB_LANE, count - first)
-        for b in range(system.block_count):
-            block = &system.blocks[b]
-            memset(lanes, 0, block.size * FB_LANE * sizeof(double))
-            for j in range(block.size):
-                unknown = block.unknowns[j]
-                scaling = system.inverse_diagonal[unknown]
-                for v in range(width):
-                    lanes[j * FB_LANE + v] = sides[(first + v) * system.stride + unknown] * scaling
-            system.market.primitives.substitute(block.size, block.upper, block.lower, block.pivots, lanes)
-            for j in range(block.size):
-                for v in range(width):
-                    sides[(first + v) * system.stride + block.unknowns[j]] = lanes[j * FB_LANE + v]
-        fb_spend(system.market.worker, system.size * system.size)
+        memset(lanes, 0, block.size * FB_LANE * sizeof(double))
+        for j in range(block.size):
+            unknown = block.unknowns[j]
+            scaling = system.inverse_diagonal[unknown]
+            for v in range(width):
+                lanes[j * FB_LANE + v] = sides[(first + v) * system.stride + unknown] * scaling
+        system.market.primitives.substitute(block.size, block.upper, block.lower, block.pivots, lanes)
+        for j in range(block.size):
+            for v in range(width):
+                sides[(first + v) * system.stride + block.unknowns[j]] = lanes[j * FB_LANE + v]
+        fb_spend(worker, block.size * block.size)
         first += width
-    fb_release(system.market.worker, mark)
+    fb_release(worker, mark)
 
 
 cdef struct Iteration:
@@ -251,6 +277,9 @@ cdef void precondition(const Iteration* iteration, double* residual) noexcept no
     cdef const System* system = iteration.system
     cdef const Cell* cell = system.cells
     cdef int64_t j, n
+    if system.sketch != NULL:
+        system.market.primitives.solve_sketch(&cell.core, system.sketch, cell.shares, residual)
+        return
     if iteration.shares == NULL:
         for j in range(system.size):
             residual[j] *= system.inverse_diagonal[j]
@@ -322,13 +351,15 @@ cdef bint solve_system(System* system, int64_t count, double* sides) noexcept no
     """Solve in place for `count` vectors, `stride` apart and padded with zeros."""
     cdef fb_mark mark = fb_set_mark(system.market.worker)
     cdef System factored = system[0]
+    cdef int64_t b
     if system.blocks == NULL:
         if iterate(system, count, sides):
             return True
         if system.size >= NEVER_FACTORED:
             return False
         factor_blocks(&factored, find_blocks(&factored))
-    if not factored.singular:
-        substitute(&factored, count, sides)
+    for b in range(0 if factored.singular else factored.block_count):
+        if factored.blocks[b].size:
+            substitute(&factored, &factored.blocks[b], count, sides)
     fb_release(system.market.worker, mark)
     return not factored.singular and isfinite(system.market.primitives.largest(count * system.stride, sides))
