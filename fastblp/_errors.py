@@ -4,11 +4,14 @@ import difflib
 import os
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from types import FrameType
 from typing import Any, get_args
 
 _PACKAGE = os.path.dirname(__file__) + os.sep
+_QUIET = ContextVar("quiet", default=False)
 
 
 class DataError(ValueError):
@@ -39,8 +42,24 @@ class EconomyWarning(UserWarning):
     """A result can be computed but makes no economic sense."""
 
 
+@contextmanager
+def quietly() -> Iterator[None]:
+    """Drop this thread's own warnings, as for a preliminary fit.
+
+    The filters of ``warnings.catch_warnings`` are shared: it would silence other threads' fits, and for good if two
+    threads overlap.
+    """
+    token = _QUIET.set(True)
+    try:
+        yield
+    finally:
+        _QUIET.reset(token)
+
+
 def warn(message: str, category: type[Warning]) -> None:
     """Warn at the user's own line, however deep in the package the cause was found."""
+    if _QUIET.get():
+        return
     frame: FrameType | None = sys._getframe()
     level = 1
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):

@@ -1,11 +1,10 @@
 """The estimator of Kandelhardt, which finds the shape of the distribution of tastes."""
 
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
-from fastblp._errors import ConvergenceWarning, warn
+from fastblp._errors import ConvergenceWarning, quietly, warn
 from fastblp._types import Flags
 from fastblp.data.tables import Table
 from fastblp.economy.conduct import Conduct
@@ -39,7 +38,7 @@ class TasteEstimator(Estimator):
                     for key, shape in tastes.items()
                     if isinstance(key, str) and shape.support is None
                 }
-                with warnings.catch_warnings(action="ignore"):
+                with quietly():
                     super()._build(arguments | {"tastes": {**tastes, **stand_ins}}, table, **more)
                 self._normals = fit_normal(type(self), arguments)
                 arguments["tastes"] = with_supports(tastes, self._normals)

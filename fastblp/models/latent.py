@@ -1,7 +1,6 @@
 """Price discrimination between groups whose own sales are not seen."""
 
 import math
-import warnings
 from collections.abc import Hashable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
@@ -13,7 +12,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from fastblp._errors import ConvergenceError, DataError, SpecificationError, check_option, listing
+from fastblp._errors import ConvergenceError, DataError, SpecificationError, check_option, listing, quietly
 from fastblp._names import is_number, resolve_numbers
 from fastblp._types import Floats, Integers
 from fastblp.data.ids import match
@@ -149,8 +148,16 @@ class LatentGroupsBLP(Estimator):
         """Start values for groups that cannot change places. Each order by price sensitivity has its own minimum."""
         specification, count = self._specification, self._specification.products.group_count
         turns = [np.roll(np.arange(count)[::step], turn) for turn in range(count) for step in (1, -1)]
-        best, lowest = None, math.inf
-        with serial_blas(), warnings.catch_warnings(action="ignore"):
+        best, lowest, reached = None, math.inf, math.inf
+
+        def keep(values: Floats, objective: float) -> None:
+            # Most of a fit's time may go here, so an interruption must find the best point of all orders.
+            nonlocal reached
+            if objective < reached:
+                reached = objective
+                self._keep_best(values, objective)
+
+        with serial_blas(), quietly():
             problem = BLPProblem(specification)
             guess = problem.start(np.full(len(problem.names), np.nan))
             # Micro moments have no weights before the first step, and the orders must be compared under the same.
@@ -162,8 +169,9 @@ class LatentGroupsBLP(Estimator):
                 start = SimpleNamespace(params=pd.Series(values, problem.names))
                 with suppress(ConvergenceError):
                     fit = estimate(
-                        problem, start=start, fixed=fixed, bounds=bounds, steps=1, weighting=weights, progress=False
-                    )
+                        problem, start=start, fixed=fixed, bounds=bounds, steps=1, weighting=weights, progress=False,
+                        on_best=keep,
+                    )  # fmt: skip
                     if fit.objective < lowest:
                         best, lowest = SimpleNamespace(params=pd.Series(fit.values, problem.names)), fit.objective
         return best

@@ -1,14 +1,13 @@
 """The normal counterpart of a model with flexible tastes, from which it takes missing supports."""
 
 import math
-import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from fastblp._errors import ConvergenceError, ConvergenceWarning, DataError, SpecificationError, listing, warn
+from fastblp._errors import ConvergenceError, ConvergenceWarning, DataError, SpecificationError, listing, quietly, warn
 from fastblp._names import compact
 from fastblp._types import Floats
 from fastblp.models.estimator import Estimator
@@ -63,7 +62,7 @@ def fit_normal(kind: type[Estimator], arguments: Mapping[str, Any]) -> list[Norm
     attempts = [changes | {"supply": None}] * (arguments["supply"] is not None) + [changes]
     for attempt in attempts:
         try:
-            with warnings.catch_warnings(action="ignore"):
+            with quietly():
                 model = kind(**{**arguments, **attempt})
                 results = model.fit(steps=1, progress=False)
             break
