@@ -16,6 +16,7 @@ _NUMBER = re.compile(
     rf"['=\"(]*[-+−–]?\s*(?:{_CURRENCY})?\s*[-+−–]?[.,]?\d[\d.,'’\s]*(?:[eE][-+−]?\d+)?\s*(?:%|{_CURRENCY})?[-)\"]?"
 )
 _PLACEHOLDER = re.compile(r"[-–—.?*]*|n\.?/?a\.?|nan|null|none|missing|#.*|[-+]?inf(?:inity)?|\.[a-z]", re.IGNORECASE)
+_WITH_UNIT = re.compile(r"[-+−]?[.,]?\d[\d.,]*\s*([^\W\d_]{1,4}[²³]?(?:/[^\W\d_]{1,3})?)\.?")
 _SPELLINGS = (
     (r"%", "percent signs", "Remove them and divide by 100."),
     (_CURRENCY, "currency signs", "Remove them and convert the column with pandas.to_numeric."),
@@ -68,8 +69,20 @@ def near_miss(wanted: str, found: Any) -> str:
     return f"The column {found!r} differs from {wanted!r} only by {cause}: {cure}."
 
 
-def missing_column(frame: pd.DataFrame, wanted: Any) -> str:
-    """The likeliest reason that a column is absent, as a sentence with a leading space, or nothing."""
+def difference(one: Any, other: Any) -> tuple[str, str]:
+    """How two ids that look the same differ, and the call that makes them equal."""
+    if type(one) is not type(other):
+        return "in type", "astype(str).str.strip()"
+    if isinstance(one, str) and one.strip(_INVISIBLE).split() != other.strip(_INVISIBLE).split():
+        return "in how their letters are encoded", "str.normalize('NFKC')"
+    return "by stray spaces or invisible characters", "astype(str).str.strip()"
+
+
+def missing_column(frame: pd.DataFrame, wanted: Any, *, taken: Sequence[Any] = ()) -> str:
+    """The likeliest reason that a column is absent, as a sentence with a leading space, or nothing.
+
+    Columns that are ``taken`` have a meaning of their own, and are not offered in its place.
+    """
     names = frame.columns.tolist()
     key = plain_name(wanted)
     for name in names:
@@ -102,7 +115,7 @@ def missing_column(frame: pd.DataFrame, wanted: Any) -> str:
             )
     if all(isinstance(name, int) for name in names) or 2 * sum(map(_is_number, texts)) > len(texts):
         return " The column names are numbers, so the table seems to have no header."
-    return suggestion(wanted, names)
+    return suggestion(wanted, [name for name in names if name not in taken])
 
 
 def shifted_columns(frame: pd.DataFrame) -> str:
@@ -119,7 +132,7 @@ def shifted_columns(frame: pd.DataFrame) -> str:
 def looks_numeric(values: Iterable[Any]) -> bool:
     """Whether most of these distinct values are numbers, however they are spelled."""
     texts = [text for value in values if not _PLACEHOLDER.fullmatch(text := trim(str(value)))]
-    return bool(texts) and 2 * sum(map(_is_number, texts)) >= len(texts)
+    return bool(texts) and 2 * (sum(map(_is_number, texts)) + len(_with_unit(texts))) >= len(texts)
 
 
 def text_cause(texts: Sequence[str], column: Any) -> tuple[str, str, list[str]]:
@@ -130,12 +143,24 @@ def text_cause(texts: Sequence[str], column: Any) -> tuple[str, str, list[str]]:
     for pattern, cause, cure in _SPELLINGS:
         if guilty := [text for text in numeric if re.search(pattern, trim(text))]:
             return f"numbers were read as text because of {cause}", cure, guilty
+    if guilty := _with_unit(texts):
+        return (
+            "numbers were read as text because of their unit",
+            "Remove it and convert with pandas.to_numeric.",
+            guilty,
+        )
     if not numeric:
         return "it holds text where numbers are needed", "", list(texts)
     if words := list(set(texts).difference(numeric)):
         cure = "Correct them, or if they mark missing values, name them in pandas.read_csv(..., na_values=)."
         return "numbers were read as text because some entries are not numbers", cure, words
     return "numbers are stored as text", "Convert the column with pandas.to_numeric.", numeric
+
+
+def _with_unit(texts: Sequence[str]) -> list[str]:
+    """Numbers that end in one unit, such as kg. Two alone, like 2WD and 4WD, are as well read as a dummy."""
+    found = {text: parts[1].lower() for text in texts if (parts := _WITH_UNIT.fullmatch(trim(text)))}
+    return list(found) if len(found) > 2 and len(set(found.values())) == 1 else []
 
 
 def _is_number(text: str) -> bool:

@@ -16,7 +16,7 @@ from fastblp._errors import DataError, SpecificationError, listing, suggestion
 from fastblp._types import Floats, Integers
 from fastblp.data.ids import Ids, factorize, match
 from fastblp.data.jets import Jet, NoDerivative, b_splines, lift, polynomials
-from fastblp.data.tables import ID_ROLES, Table
+from fastblp.data.tables import ID_ROLES, LARGEST, Table
 
 _PURE: dict[str, Any] = {
     **{name: getattr(np, name) for name in ("log", "log2", "log10", "log1p", "exp", "exp2", "sqrt", "abs")},
@@ -233,9 +233,11 @@ class Factor:
         columns = list(values.values()) if isinstance(values, dict) else [values]
         if self.source is not None or reader.overrides:
             for column in columns:
-                bad = np.broadcast_to(~np.isfinite(lift(column).value), len(reader.table))
+                sizes = np.broadcast_to(np.abs(lift(column).value), len(reader.table))
                 culprit = reader.column(next(iter(self.inputs.values()), self.name))
-                reader.table.check(bad, culprit, f"the term {self.name} of {self.label} is not finite")
+                term = f"the term {self.name} of {self.label}"
+                reader.table.check(~np.isfinite(sizes), culprit, f"{term} is not finite")
+                reader.table.check(sizes >= LARGEST, culprit, f"{term} is too large to compute with", "Rescale it.")
         return columns
 
     def _codes(self, ids: Ids, reader: Reader) -> Integers:

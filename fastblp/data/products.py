@@ -153,10 +153,12 @@ class Products:
         complete = np.bincount(cell_markets) == self.group_count
         wrong = (totals > 1 + 1e-6) | (complete & (totals < 1 - 1e-6))
         if wrong.any():
+            assert self.groups is not None
             raise DataError(
                 f"In column 'group_sizes' of the {self.table.name} table, the groups' sizes do not sum to one in "
                 f"markets {self.name_markets(wrong)}: they sum to {listing(f'{total:.7g}' for total in totals[wrong])}."
-                " Each is the group's part of the market's population, so divide them by their sum."
+                f" The groups are {listing(map(repr, as_list(self.groups)), 12)}. If those are right, divide the "
+                "sizes by their sum: each is the group's part of the market's population."
             )
         return sizes
 

@@ -11,7 +11,7 @@ import pandas as pd
 
 from fastblp._errors import DataError, DataWarning, SpecificationError, listing, suggestion, warn
 from fastblp._types import Flags, Floats, Integers
-from fastblp.data import diagnosis
+from fastblp.data import diagnosis, suspects
 from fastblp.data.frames import NUMBERED_ROLE, column_at, positions, snapshot
 from fastblp.data.ids import Ids, as_list, combine, factorize, match, spelling
 
@@ -27,6 +27,8 @@ ID_ROLES = (
     *("agent_ids", "model_ids", "segment_ids", "period_ids"),
 )
 _ROLES = NUMBER_ROLES + ID_ROLES
+#: Sums of squares of products overflow not far above this.
+LARGEST = 1e70
 AGENT_ROLE = re.compile(r"weights|agent_ids|(nodes|availability)\d*")
 
 
@@ -84,7 +86,13 @@ class Table:
         """Whether the column exists. An optional role that is only just misspelled gets a warning."""
         if column in self._names:
             return True
-        if column in _ROLES and (found := self._by_plain_name().get(column)) is not None and self.role(found) == found:
+        if column not in _ROLES:
+            return False
+        found = self._by_plain_name().get(column)
+        if found is None and (column in ID_ROLES or column == "weights"):
+            # Other singulars, such as tax_rate, are ordinary names for a user's own variables.
+            found = self._by_plain_name().get(column.removesuffix("s"))
+        if found is not None and self.role(found) == found:
             self._warn(f"{diagnosis.near_miss(column, found)} As it is, the {self.name} table has no {column}.")
         return False
 
@@ -92,9 +100,11 @@ class Table:
         """Raise an error that says why, if any of the columns is absent."""
         for column in columns:
             if column not in self._names:
+                others = [name for name in self._names if name in _ROLES] if column in _ROLES else []
+                why = diagnosis.missing_column(self.frame, column, taken=others)
                 mapping = f" Another column can play the role, with columns={{{column!r}: ...}}."
                 raise DataError(
-                    f"The {self.name} table has no column {column!r}.{diagnosis.missing_column(self.frame, column)} "
+                    f"The {self.name} table has no column {column!r}.{why} "
                     f"Its columns are {listing(map(_short, self.frame.columns), 12)}."
                     + (mapping if column in _ROLES else "")
                 )
@@ -126,8 +136,10 @@ class Table:
             result = values.astype(np.float64)  # A copy, since it may outlive the snapshot that shields it.
         else:
             result = values.to_numpy(dtype=np.float64, na_value=np.nan, copy=True)
-        if not np.isfinite(result).all():
+        if not np.abs(result).max(initial=0) < LARGEST:
             self.check(np.isinf(result), column, "values are infinite")
+            advice = "If they are codes for missing values, drop the rows. Otherwise rescale the column."
+            self.check(np.abs(result) >= LARGEST, column, "values are too large to compute with", advice)
             if not allow_missing:
                 self._check_missing(np.isnan(result), column, "values are missing (NaN)")
         return result
@@ -171,7 +183,8 @@ class Table:
 
     def numbered(self, prefix: str) -> list[str]:
         """The columns named ``prefix0``, ``prefix1`` and so on, or else the one named ``prefix``."""
-        pattern = re.compile(rf"{re.escape(prefix)}(_?)(\d+)")
+        singular = "?" if prefix.endswith("_instruments") else ""
+        pattern = re.compile(rf"{re.escape(prefix)}{singular}(_?)(\d+)")
         found = []
         for name in self._names:
             if parts := pattern.fullmatch(diagnosis.plain_name(name)):
@@ -269,38 +282,36 @@ class Table:
                 f"Column {column!r} of the {self.name} table cannot serve as ids, which must be hashable ({error})."
             ) from None
         self._check_missing(ids.codes < 0, column, "ids are missing")
+        doubt = None
         if ids.labels.dtype.kind == "f":
             self.check(np.isinf(ids.labels.to_numpy())[ids.codes], column, "ids are infinite")
+            doubt = suspects.rounded(ids.labels.to_numpy())
         elif ids.labels.dtype.kind in "OU":
-            self._check_spellings(ids, column)
+            labels = as_list(ids.labels)
+            if not suspects.plainly_distinct(labels):
+                self._check_spellings(ids, column)
+                doubt = suspects.alike(labels)
+            doubt = doubt or suspects.stray(labels, self.role(column))
+        if doubt:
+            self._warn(f"In column {column!r} of the {self.name} table, {doubt}")
         return ids
 
     def _check_spellings(self, ids: Ids, column: Any) -> None:
         """Refuse ids that look alike but differ, since they would split a market or a firm unnoticed."""
         labels = as_list(ids.labels)
-        if _plainly_distinct(labels):
-            return
         spellings = list(map(spelling, labels))
         if "" in spellings:
             self._check_missing(np.array([text == "" for text in spellings])[ids.codes], column, "ids are blank")
-        if len({_loosely(text) if isinstance(text, str) else text for text in spellings}) == len(labels):
+        if len(set(spellings)) == len(labels):
             return
         seen: dict[Any, int] = {}
         for code, text in enumerate(spellings):
             if (first := seen.setdefault(text, code)) != code:
                 one, other = labels[first], labels[code]
                 rarer = min(first, code, key=lambda level: int(np.sum(ids.codes == level)))
-                how = "by stray spaces or invisible characters" if type(one) is type(other) else "in type"
+                how, cure = diagnosis.difference(one, other)
                 cause = f"the ids {one!r} and {other!r} differ only {how}"
-                self.check(ids.codes == rarer, column, cause, "Make them equal, as with astype(str).str.strip().")
-        cases: dict[str, str] = {}
-        for label in labels:
-            if isinstance(label, str) and (other := cases.setdefault(_loosely(spelling(label)), label)) != label:
-                self._warn(
-                    f"In column {column!r} of the {self.name} table, the ids {other!r} and {label!r} differ only by "
-                    "case or a final period. They count as different."
-                )
-                return
+                self.check(ids.codes == rarer, column, cause, f"Make them equal, as with {cure}.")
 
     def _check_missing(self, missing: Flags, column: Any, cause: str) -> None:
         if missing.any():
@@ -309,6 +320,10 @@ class Table:
             blank = cells.map(lambda cell: isinstance(cell, str) and not cell.strip())
             empty[missing] = (cells.isna() | blank).all(axis=1).to_numpy()
             self.check(empty, column, f"{cause} because whole rows are empty", "Drop them with dropna(how='all').")
+            totals = np.zeros(len(self), dtype=bool)
+            totals[missing] = cells.map(suspects.is_total).any(axis=1).to_numpy()
+            if totals.sum() == missing.sum() == 1:
+                self.check(totals, column, f"{cause} in what seems to be a row of totals", "Drop it.")
             self.check(missing, column, cause)
 
     def _by_plain_name(self) -> dict[str, Any]:
@@ -320,21 +335,6 @@ class Table:
         if message not in self._warned:
             self._warned.add(message)
             warn(message, DataWarning)
-
-
-def _plainly_distinct(labels: list[Any]) -> bool:
-    """A quick pass for the usual text ids: ASCII without spaces, which differs by more than case or a final period."""
-    try:
-        text = "\n".join(labels)
-    except TypeError:
-        return False
-    if not all(labels) or re.search(r"[^!-~\n]", text):
-        return False
-    return len(set(f"{text}\n".lower().replace(".\n", "\n").split())) == text.count("\n") + 1 == len(labels)
-
-
-def _loosely(text: str) -> str:
-    return text.lower().removesuffix(".")
 
 
 def _short(value: Any) -> str:

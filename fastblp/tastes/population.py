@@ -107,7 +107,11 @@ def _from_table(products: Products, table: Table, *, needs_weights: bool) -> Pop
                 f"{name} (group {group})"
                 for name, group in zip(names, products.groups[cells.groups[empty]], strict=True)
             ]
-        raise DataError(f"In column 'market_ids' of the agents table, these markets have no agents: {listing(places)}.")
+        unused = table.ids("market_ids").labels[np.unique(table.ids("market_ids").codes[markets < 0])]
+        hint = f" It has others, which may be the same in another spelling: {listing(unused)}." if len(unused) else ""
+        raise DataError(
+            f"In column 'market_ids' of the agents table, these markets have no agents: {listing(places)}.{hint}"
+        )
     if needs_weights or table.has("weights"):
         weights = table.numbers("weights")
         weights = weights if keeps_order(rows, len(table)) else weights[rows]

@@ -209,7 +209,8 @@ def test_whole_numbers_are_ranked_however_far_apart(values):
 
 
 def test_ids_with_signs_in_them_are_still_compared():
-    assert len(Table({"firm_ids": ["a/1", "a.1", "a1", "."]}).ids("firm_ids").labels) == 4
+    with pytest.warns(DataWarning, match="mark missing values"):
+        assert len(Table({"firm_ids": ["a/1", "a.1", "a1", "."]}).ids("firm_ids").labels) == 4
     for alike in (["a/1", "Inc.", "Inc"], ["Inc.", "Inc", "a/1"], ["a/1", "A/1"]):
         with pytest.warns(DataWarning, match="case or a final period"):
             Table({"firm_ids": alike}).ids("firm_ids")

@@ -187,6 +187,11 @@ FAULTS = {
     "no sales": (lambda t: with_cell(t, "shares", 0), r"'shares'.*zero.*row 5 \("),
     "row twice": (lambda t: pd.concat([t, t[:1]], ignore_index=True), "duplicate"),
     "no rows": (lambda t: t[:0], "no rows"),
+    "units": (lambda t: t.assign(x=t["x"].astype(str) + " kg"), r"'x'.*their unit.*C\(x\)"),
+    "code for missing": (lambda t: with_cell(t, "x", 8.988e307), r"'x'.*too large.*row 5 \("),
+    "singular": (lambda t: t.rename(columns={"demand_instruments7": "demand_instrument7"}), "'demand_instrument7'"),
+    "totals": (lambda t: pd.concat([t, pd.DataFrame({"prices": [9.0], "note": "Total"})]), "row of totals"),
+    "accents": (lambda t: t.assign(firm_ids=np.where(t.index == 5, "e\u0301", "é")), "encoded.*normalize"),
 }
 
 
@@ -195,6 +200,62 @@ def test_a_fault_is_named(name, fault):
     change, message = FAULTS[fault]
     with pytest.raises(fb.DataError, match=message):
         build(name, change(problem(name)[0]))
+
+
+def relabelled(table, column, label):
+    return table.assign(**{column: table[column].astype(str).mask(table["market_ids"] == 0, label)})
+
+
+DOUBTS = {
+    "missing mark": (lambda t: relabelled(t, "firm_ids", "."), r"'firm_ids'.*'\.' seems to mark missing"),
+    "spreadsheet error": (lambda t: relabelled(t, "firm_ids", "#REF!"), "'#REF!' seems to mark missing"),
+    "leading zero": (lambda t: relabelled(t, "firm_ids", "01"), "'01' and '1'.*leading zeros"),
+    "decimal point": (lambda t: relabelled(t, "firm_ids", "1.0"), r"'1' and '1\.0'.*decimal point"),
+    "total market": (lambda t: relabelled(t, "market_ids", "Total"), "'Total' seems to label totals"),
+    "float32": (lambda t: t.assign(firm_ids=(t["firm_ids"] + 20200101).astype("float32")), "float32.*16,777,216"),
+    "float64": (lambda t: t.assign(firm_ids=t["firm_ids"] + 1e17), "float64.*may have become one"),
+}
+
+
+@pytest.mark.parametrize("doubt", DOUBTS)
+def test_doubtful_ids_are_reported(name, doubt):
+    change, message = DOUBTS[doubt]
+    with pytest.warns(fb.DataWarning, match=message):
+        build(name, change(problem(name)[0]), agents=None, interactions=None, integration=fb.GaussHermite(2))
+
+
+def test_labels_that_only_resemble_faults_are_read():
+    table, _ = problem("BLP")
+    table["firm_ids"] = np.array(["Total", "NA", "1.1", "1.10"])[table["firm_ids"]]
+    table["air"] = np.array(["2WD", "4WD"])[table["air"]]
+    assert_same("BLP", table, firms=("Total", "NA"))
+
+
+def test_a_role_in_the_singular_is_reported():
+    agents = problem("BLP")[1]["agents"].drop(columns="nodes0").rename(columns={"weights": "weight"})
+    with pytest.warns(fb.DataWarning, match="'weight' differs from 'weights'"):
+        build("BLP", agents=agents, integration=fb.Halton(8))
+
+
+def test_a_term_that_overflows_is_named():
+    with pytest.raises(fb.DataError, match=r"exp\(200 ?\* ?x\).*too large"):
+        build("BLP", linear="1 + exp(200 * x) + prices")
+
+
+def test_markets_spelled_in_two_ways_are_shown():
+    table, agents = both("BLP", lambda frame: frame.astype({"market_ids": str}))
+    with pytest.raises(fb.DataError, match=r"no agents: 0, .*another spelling: m0, "):
+        build("BLP", table, agents=agents.assign(market_ids="m" + agents["market_ids"]))
+
+
+def test_a_misspelled_group_is_shown():
+    with pytest.raises(fb.DataError, match="The groups are 1, 2, 22"):
+        build("DiscriminationBLP", with_cell(problem("DiscriminationBLP")[0], "group_ids", 22))
+
+
+def test_one_role_is_not_offered_for_another():
+    with pytest.raises(fb.DataError, match=r"no column 'group_ids'\. Its columns"):
+        build("DiscriminationBLP", problem("BLP")[0])
 
 
 @pytest.mark.parametrize("option", ["start", "fixed", "bounds"])
