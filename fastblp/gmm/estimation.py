@@ -84,7 +84,7 @@ def estimate(
     """
     began = time.perf_counter()
     check_count("steps", steps, 1)
-    check_count("starts", starts, 1)
+    check_count("starts", starts, 1, 100_000)
     check_seed(seed)
     check_executor(executor)
     spread, layout = make_spread(covariance, cluster), lay_out(problem, fixed, bounds)

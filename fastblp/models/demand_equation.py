@@ -1,6 +1,6 @@
 """The demand equation: its regressors and instruments, by group where there are groups."""
 
-from collections.abc import Sequence
+from collections.abc import Sequence, Set
 from functools import cached_property
 
 import numpy as np
@@ -50,6 +50,8 @@ class DemandEquation:
         listed = ["prices"] if endogenous is None else [endogenous] if isinstance(endogenous, str) else list(endogenous)
         table.require(*(name for name in listed if name != "prices"))
         self.endogenous = frozenset(map(table.role, listed))
+        for term in demand.linear:
+            self._check_exogenous(f"The term {term.name}", term.variables)
         self._evaluation = demand.evaluation(products)
         outside = ~demand.wiring(variable).inside[self._read_regressors()]
         formula, computed = split(instruments, products)
@@ -70,6 +72,16 @@ class DemandEquation:
         )
         own = self.equation.products[len(first) :, len(first) :]
         check_rank(matrix, names, what="demand instruments and exogenous terms", before=sizes, products=own)
+
+    def _check_exogenous(self, what: str, variables: Set[str]) -> None:
+        """Sales depend on xi, so nothing made of them can be an instrument, unless least squares was asked for."""
+        if self.endogenous and not variables & self.endogenous and (sales := variables & {"shares", "quantities"}):
+            listed = sorted(self.endogenous | sales)
+            raise SpecificationError(
+                f"{what} depends on {listing(sorted(sales))}, which demand itself determines, so it is not a valid "
+                f"instrument. Drop it, or have a term instrumented with endogenous={listed!r}. A nested logit needs "
+                "only nests=."
+            )
 
     def _terms(self, *, endogenous: bool) -> Named:
         return [
@@ -118,6 +130,7 @@ class DemandEquation:
         for name, variables in zip(design.names, design.variables, strict=True):
             if faulty := variables & self.endogenous:
                 raise SpecificationError(f"The instrument {name} depends on {listing(faulty)}, which is endogenous.")
+            self._check_exogenous(f"The instrument {name}", variables)
         included = {compact(term.name) for term in demand.linear}
         columns = zip(design.names, products.sort(design.matrix).T, strict=True)
         return [(name, column[self.rows]) for name, column in columns if compact(name) not in included]

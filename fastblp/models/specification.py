@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from fastblp._errors import DataError, SpecificationError, check_option, listing
+from fastblp._errors import DataError, DataWarning, SpecificationError, check_option, listing, warn
 from fastblp._types import Floats
 from fastblp.data.products import Products
 from fastblp.data.shares import ZeroSales, read_shares
@@ -27,6 +27,8 @@ from fastblp.models.supply import CostEquation
 from fastblp.tastes.demand import Demand, Formula, Utility
 from fastblp.tastes.nesting import nest_columns
 
+# Weights that were saved with a few decimals miss a sum of one by less.
+_ROUNDED_WEIGHTS = 1e-3
 #: Below this, one less the sum of the shares has lost most of its digits.
 TINY_OUTSIDE_SHARE = 1e-9
 
@@ -143,6 +145,24 @@ class Specification:
                 f"{markets}: to {listing(f'{total:.6g}' for total in totals[full])}. No utilities can give those "
                 "shares. Weights are used as given, within each market (and group), and usually sum to one."
             )
+        # The weights of our own importance samples sum to one only on average.
+        if "weights" in self.demand.agents and not hasattr(self.utility.integration, "agents"):
+            self._note_weights(totals, self.demand.agents)
+
+    def _note_weights(self, totals: Floats, agents: Table) -> None:
+        """Weights that do not sum to one change the size of the market, and with it every estimate."""
+        if not (off := np.abs(totals - 1) > _ROUNDED_WEIGHTS).any():
+            return
+        markets = self.products.name_markets(np.bincount(self.products.cells.cell_markets, off) > 0)
+        sums = " to ".join(dict.fromkeys(f"{total:.4g}" for total in (totals[off].min(), totals[off].max())))
+        self.notes.append(
+            f"The agents' weights sum to {sums}, not to one, in markets {markets}. They are used as given, which is "
+            "right for an importance sample. Otherwise divide them by their sum in each market (and group)."
+        )
+        # No importance sample has equal weights, or a sum far above one, or a sum of one over all markets.
+        weights = agents.numbers("weights")
+        if len(np.unique(weights)) <= len(totals) or totals.max() > 1.5 or abs(weights.sum() - 1) < _ROUNDED_WEIGHTS:
+            warn(self.notes[-1], DataWarning)
 
     def _add_supply(self) -> None:
         options, products = self.options, self.products

@@ -225,3 +225,39 @@ def test_a_solution_that_only_the_search_finds_is_not_converged(monkeypatch):
     results, found = warned(model)
     assert not results.converged
     assert "second solution" in found[fb.ConvergenceWarning]
+
+
+WEIGHTS = {
+    "percent": (lambda agents: agents.assign(weights=12.5), "100"),
+    "counts": (lambda agents: agents.assign(weights=np.tile(np.arange(1, 9), 6)), "36"),
+    "rows twice": (lambda agents: agents.loc[agents.index.repeat(2)], "2"),
+    "a row lost": (lambda agents: agents[1:], "0.875"),
+}
+
+
+@pytest.mark.parametrize("case", WEIGHTS)
+def test_weights_that_do_not_sum_to_one(name, case):
+    change, total = WEIGHTS[case]
+    with pytest.warns(fb.DataWarning, match=f"weights sum to {total}, not to one, in markets 0"):
+        build(name, agents=change(problem(name)[1]["agents"]))
+
+
+def test_weights_like_an_importance_sample_are_only_noted():
+    agents = problem("BLP")[1]["agents"].assign(weights=np.linspace(0.12, 0.14, 48))
+    assert "weights sum to 0.9719 to 1.108" in build("BLP", agents=agents).fit().summary()
+
+
+def test_sales_are_no_instrument(name):
+    linear = problem(name)[1]["linear"] + " + log(shares)"
+    with pytest.raises(fb.SpecificationError, match=r"term log\(shares\).*endogenous=\['prices', 'shares'\]"):
+        build(name, linear=linear)
+    with pytest.raises(fb.SpecificationError, match="instrument shares depends on shares"):
+        build(name, instruments="w + shares")
+    assert any(
+        "log(shares)" in label for label in build(name, linear=linear, endogenous=["prices", "shares"]).parameter_names
+    )
+
+
+def test_too_many_starts():
+    with pytest.raises(fb.SpecificationError, match=r"starts.*100000"):
+        build("BLP").fit(starts=10**11)
