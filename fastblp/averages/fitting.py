@@ -138,6 +138,8 @@ def _check_slope(seller: Seller, correction: Correction, estimates: Estimates) -
         advice = (
             "Prices probably respond to demand: add controls or effects, and use only cost shifters as instruments."
         )
+    if "quantities" not in seller.table:
+        advice += " Each row counts as one sale: if a column holds the units sold, pass columns={'quantities': ...}."
     if weakest < _WEAK:
         advice += f" The instruments are weak (first-stage F of {weakest:.3g}), which may be the cause."
     raise SpecificationError(

@@ -1,5 +1,6 @@
 """A seller's table, checked and summed by period."""
 
+import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -17,6 +18,11 @@ from fastblp.data.formulas import Design
 from fastblp.data.tables import Table
 
 Formula = str | Sequence[str]
+
+_QUANTITY = re.compile(
+    r"(sales_|total_|n_)?(quantit[a-zé]*|qty|units|volumes?)(_?sold)?|(unit_|number_)?sold|unit_sales"
+)
+_SINGLE_SALES = "The table has no column 'quantities', so each row counts as one sale. columns= can name another."
 
 
 class Seller:
@@ -45,7 +51,7 @@ class Seller:
         self.labels, self._places = ids.labels[occupied].rename("period_ids"), np.flatnonzero(occupied)
         self.codes = (np.cumsum(occupied) - 1)[ids.codes[self.selling]]
         self.empty = int((~occupied).sum())
-        self.notes = []
+        self.notes = [] if "quantities" in table else [_SINGLE_SALES]
         if self.empty:
             self.notes.append(
                 f"{self.empty:,} of {len(occupied):,} periods have no sales, and so no average price, and are left "
@@ -172,7 +178,7 @@ def _quantities(table: Table) -> Floats:
         return quantities
     # Counting rows as single sales would be a silent wrong answer if the column merely has another name.
     for name in table.frame.columns:
-        if plain_name(name) in ("quantities", "quantity", "qty", "units"):
+        if _QUANTITY.fullmatch(plain_name(name)):
             raise DataError(
                 f"The sales table has no column 'quantities', but it has {name!r}. If that holds the units sold, pass "
                 f"columns={{'quantities': {name!r}}}. If each row is one sale, add a column 'quantities' of ones."

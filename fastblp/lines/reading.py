@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from fastblp._errors import DataError, SpecificationError, listing
+from fastblp._errors import DataError, DataWarning, SpecificationError, listing, warn
 from fastblp._names import is_number
 from fastblp._types import Flags, Floats, Integers
 from fastblp.data.formulas import Design
@@ -87,6 +87,19 @@ def _characteristics(table: Table, quality: Any) -> Design:
     return design
 
 
+def _check_copies(table: Table, lines: Integers, prices: Floats, sales: Floats) -> None:
+    """Buyers of one price are pooled, so a row that came twice, as from a merge, would double its sales unseen."""
+    alike = pd.DataFrame({"line": lines, "price": prices, "sales": sales}).duplicated(keep=False).to_numpy()
+    rows = np.flatnonzero(alike & (sales > 0))
+    # As text, because a column that the model does not read may hold lists.
+    if len(rows) and len(copies := rows[table.frame.iloc[rows].astype(str).duplicated().to_numpy()]):
+        warn(
+            f"Rows {listing(table.frame.index[copies])} of the versions table repeat earlier rows in every column, and "
+            "their sales are added. If they are copies, remove them with drop_duplicates().",
+            DataWarning,
+        )
+
+
 def read_catalogue(table: Table, quality: Any, size: Any, needed: int, min_versions: int | None) -> Catalogue:
     """Lines with fewer than ``min_versions`` prices are left out. Any other with fewer than ``needed`` is an error."""
     table.require("model_ids", "firm_ids", "prices")
@@ -96,6 +109,7 @@ def read_catalogue(table: Table, quality: Any, size: Any, needed: int, min_versi
     table.check(prices <= 0, "prices", "values are not positive")
     sales, size = _sales(table, size)
     design = _characteristics(table, quality)
+    _check_copies(table, lines, prices, sales)
 
     counts = pd.Series(prices).groupby(lines).nunique().to_numpy()
     kept = counts >= (min_versions or 0)

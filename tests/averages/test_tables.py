@@ -70,6 +70,13 @@ def test_single_sales_equal_their_counts():
     assert biases(singles.drop(columns="quantities")) == pytest.approx(biases(counted))
 
 
+def test_counting_rows_as_sales_is_stated():
+    singles = simulate_seller(periods=30, quantities=100, transactions=True).sales.drop(columns="quantities")
+    assert "each row counts as one sale" in AveragePriceCorrection(singles).fit(fixed=HALF).summary()
+    with pytest.raises(SpecificationError, match="Each row counts as one sale"):
+        AveragePriceCorrection(SALES.rename(columns={"quantities": "q"})).fit()
+
+
 def edited(column, value):
     return SALES.assign(**{column: SALES[column].mask(SALES.index == 3, value)})
 
@@ -87,6 +94,8 @@ def edited(column, value):
         (SALES.assign(prices=SALES["prices"].map(lambda p: f"{p:.2f}".replace(".", ","))), {}, "prices.*comma"),
         (SALES.rename(columns={"prices": "Prices "}), {}, "Prices "),
         (SALES.rename(columns={"quantities": "Quantities"}), {}, "Quantities"),
+        (SALES.rename(columns={"quantities": "Units Sold"}), {}, "Units Sold"),
+        (SALES.rename(columns={"quantities": "quantites"}), {}, "quantites"),
         (SALES, {"absorb": "segment_ids"}, "segment_ids.*within"),
         (SALES, {"absorb": "period_ids"}, "absorb"),
         (SALES, {"controls": "cost_instruments0 + cost_instruments1"}, "cost_instruments"),
@@ -96,6 +105,7 @@ def edited(column, value):
         (SALES[SALES["period_ids"] < 3], {}, "3 periods"),
         (SALES, {"curve": "cubic"}, "curve"),
         (SALES, {"bands": 1}, "bands"),
+        (SALES, {"bands": 10**10}, "bands.*10000"),
         (SALES, {"endogenous": ["costs"]}, "endogenous"),
         (SALES, {"quality": "costs"}, "QualityAdjustment"),
         (SALES, {"quality": QualityAdjustment("costs", weight=100)}, "not positive"),

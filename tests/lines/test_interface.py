@@ -49,6 +49,14 @@ def test_own_column_names_and_ids_of_several_columns():
     pd.testing.assert_frame_equal(table, before)
 
 
+def test_copied_rows_and_misspelled_segments_are_reported():
+    table = simulate().versions
+    with pytest.warns(DataWarning, match="Rows 160, 161 .* repeat earlier rows"):
+        quick(pd.concat([table, table[5:7]], ignore_index=True))
+    with pytest.warns(DataWarning, match="'segment_id' differs from 'segment_ids'"):
+        quick(table.assign(segment_id=1))
+
+
 def edit(column, value):
     def change(table):
         table = table.astype({column: object if isinstance(value, str) else float})

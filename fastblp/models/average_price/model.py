@@ -74,7 +74,7 @@ class AveragePriceCorrection:
     ) -> None:
         check_option("curve", curve, Curve)
         if bands is not None:
-            check_count("bands", bands, 2)
+            check_count("bands", bands, 2, 10_000)
         self._seller = seller = Seller(sales, columns=columns, quality=quality, costs=costs, bands=bands)
         listed = isinstance(endogenous, list | tuple)
         if not listed or [seller.table.role(column) for column in endogenous] not in ([], ["prices"]):
