@@ -206,6 +206,7 @@ def read(path: PathLike, *, estimator: str, fingerprint: Fingerprint) -> dict[st
         raise DataError(f"{path} holds results of {document['estimator']}, not of {estimator}.")
     if document["fingerprint"] != (fingerprint() if callable(fingerprint) else fingerprint):
         raise DataError(
-            f"{path} was saved from other data or another specification. Build the model as it was, or fit it again."
+            f"{path} was saved from other data or another specification. Build the model as it was, with the rows in "
+            "the same order, or fit it again."
         )
     return state

@@ -3,6 +3,7 @@
 import html
 import math
 import textwrap
+import unicodedata
 from collections.abc import Mapping, Sequence
 from numbers import Integral, Real
 
@@ -29,12 +30,23 @@ def fact(value: object) -> str:
     return f"{float(value):.7g}" if isinstance(value, Real) else str(value)
 
 
+def shown_width(text: str) -> int:
+    """The columns that a terminal gives to a text: two for an East Asian sign, and none for a combining accent."""
+    if text.isascii():
+        return len(text)
+    return sum(1 + (unicodedata.east_asian_width(sign) in "WF") for sign in text if not unicodedata.combining(sign))
+
+
 def aligned(rows: Sequence[Sequence[str]], width: int = 0) -> list[str]:
     """Rows as lines at least so wide, with the first column flush left and the others flush right."""
-    rows = [[" ".join(cell.splitlines()) for cell in row] for row in rows]
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    rows = [[" ".join(cell.replace("\t", " ").splitlines()) for cell in row] for row in rows]
+    widths = [max(map(shown_width, column)) for column in zip(*rows, strict=True)]
     widths[0] += max(0, width - sum(widths) - 2 * (len(widths) - 1))
-    return ["  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in rows]
+    lines = []
+    for row in rows:
+        pads = [" " * (room - shown_width(cell)) for cell, room in zip(row, widths, strict=True)]
+        lines.append("  ".join([row[0] + pads[0], *map(str.__add__, pads[1:], row[1:])]))
+    return lines
 
 
 def html_row(cells: Sequence[str], tag: str = "td") -> str:
@@ -61,7 +73,7 @@ class Summary:
 
     def __repr__(self) -> str:
         table = aligned(self._rows, _LEAST_WIDTH)
-        width = len(table[0])
+        width = shown_width(table[0])
         lines = [self._title, "=" * width, *self._header(width), "-" * width, table[0], "-" * width, *table[1:]]
         lines.append("=" * width)
         for note in self._notes:

@@ -5,11 +5,13 @@ import re
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, Literal
 
+import pandas as pd
+
 from fastblp._checks import check_count
 from fastblp._errors import SpecificationError, check_option
 from fastblp._names import resolve
 from fastblp.report.results import Results
-from fastblp.report.summary import NO_MATH, aligned, fact, html_row, number
+from fastblp.report.summary import NO_MATH, aligned, fact, html_row, number, shown_width
 
 TableFormat = Literal["text", "markdown", "latex", "html"]
 Rows = list[list[str]]
@@ -57,6 +59,11 @@ def table(
     if not fits or not all(isinstance(fit, Results) for fit in fits):
         raise SpecificationError("table takes a list or a dict of one or more results, as returned by fit.")
     headings = list(results) if isinstance(results, Mapping) else [f"({i + 1})" for i in range(len(fits))]
+    for name, given in (("labels", labels), ("keep", keep)):
+        if not isinstance(given, Iterable | None):
+            raise SpecificationError(f"{name} must be a collection of texts, not {given!r}.")
+    if isinstance(labels, pd.Series) and not pd.api.types.is_numeric_dtype(labels.index):
+        labels = labels.to_dict()
     if labels is not None and not isinstance(labels, Mapping):
         headings, labels = [labels] if isinstance(labels, str) else list(labels), None
         if len(headings) != len(fits):
@@ -91,7 +98,7 @@ def _cells(fit: Results, digits: int) -> dict[str, tuple[str, str]]:
 
 def _text(head: list[str], body: Rows, foot: Rows) -> str:
     lines = aligned([head, *body, *foot])
-    thick, thin = "=" * len(lines[0]), "-" * len(lines[0])
+    thick, thin = "=" * shown_width(lines[0]), "-" * shown_width(lines[0])
     lines = [thick, lines[0], thin, *lines[1 : -len(foot)], thin, *lines[-len(foot) :], thick]
     return "\n".join(line.rstrip() for line in lines)
 

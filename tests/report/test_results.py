@@ -77,6 +77,22 @@ def test_labels_stay_text_in_tables(format, escaped):
     assert text.count("(0.5000)") == text.count("(fixed)") == 2
 
 
+def test_wide_signs_and_accents_keep_columns_in_line():
+    awkward, plain = (
+        table({heading: make()}, labels={"rho": label})
+        for heading, label in [("価格価格価格", "e\u0301\tx"), ("abababababab", "e x")]
+    )
+    assert awkward.replace("価格", "abab").replace("\u0301", "") == plain
+
+
+def test_labels_and_keep_in_other_forms():
+    labels = {"rho": "Nest"}
+    assert table([make()], labels=pd.Series(labels)) == table([make()], labels=labels)
+    for argument in ("labels", "keep"):
+        with pytest.raises(SpecificationError, match=f"{argument} must be a collection"):
+            table([make()], **{argument: 3})
+
+
 def test_tables_of_different_models():
     other = make(params=pd.Series({"scale": 7.0}), cov=pd.DataFrame(1.0, ["scale"], ["scale"]), converged=False)
     lines = table([make(), other], labels=["A", "B"], keep=["scale", "rho"], format="markdown").splitlines()
