@@ -29,7 +29,7 @@ from fastblp.models.optimal import Method, at_parameters
 from fastblp.models.problem import BLPProblem, BLPTrial
 from fastblp.models.results import BLPResults
 from fastblp.models.specification import Options, Specification
-from fastblp.models.verdicts import Verdict, verdicts
+from fastblp.models.verdicts import Verdict, about_units, verdicts
 from fastblp.report import storage
 from fastblp.tastes.demand import Utility
 from fastblp.tastes.grid import Types
@@ -209,7 +209,8 @@ class Estimator:
             assert isinstance(fit.trial, BLPTrial)
             state = fit.trial.state(fit.values)
             found = self._verdicts(problem, state, fit.free)
-            results = BLPResults(self, problem, fit, [*self._specification.notes, *(message for message, _ in found)])
+            notes = [*self._specification.notes, *about_units(problem, weighting), *(message for message, _ in found)]
+            results = BLPResults(self, problem, fit, notes)
             results._solved = state
         for message, category in found:
             warn(message, category)

@@ -141,13 +141,14 @@ class LatentGroupsBLP(Estimator):
             listed = start.params if earlier else start  # type: ignore[union-attr]
             given = resolve_numbers(listed, self.parameter_names, argument="start", skip_unknown=earlier)
             if given.keys().isdisjoint(positions):
-                options["start"] = self._best_order(given, options.get("fixed"), options.get("bounds")) or start
+                options["start"] = self._best_order(given, options) or start
         return super().fit(**options)
 
-    def _best_order(self, given: dict[int, float], fixed: Any, bounds: Any) -> SimpleNamespace | None:
+    def _best_order(self, given: dict[int, float], options: Mapping[str, Any]) -> SimpleNamespace | None:
         """Start values for groups that cannot change places. Each order by price sensitivity has its own minimum."""
         specification, count = self._specification, self._specification.products.group_count
         turns = [np.roll(np.arange(count)[::step], turn) for turn in range(count) for step in (1, -1)]
+        fixed, bounds, weighting = map(options.get, ("fixed", "bounds", "weighting"))
         best, lowest, reached = None, math.inf, math.inf
 
         def keep(values: Floats, objective: float) -> None:
@@ -162,6 +163,13 @@ class LatentGroupsBLP(Estimator):
             guess = problem.start(np.full(len(problem.names), np.nan))
             # Micro moments have no weights before the first step, and the orders must be compared under the same.
             weights = problem.first_weights()
+            if specification.costs is not None and isinstance(weighting, str) and weighting == "start":
+                # The 2SLS weights of costs would bring the unit of prices back in, through the start values.
+                with suppress(ConvergenceError):
+                    weights = estimate(
+                        problem, fixed=fixed, bounds=bounds, steps=1, weighting="start", optimizer="return",
+                        progress=False,
+                    ).weights  # fmt: skip
             for order in dict.fromkeys(map(tuple, turns)):
                 matrix, shift = _relabelling(specification, np.array(order))
                 values = matrix @ guess + shift

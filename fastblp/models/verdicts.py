@@ -44,6 +44,19 @@ def verdicts(problem: BLPProblem, state: State, free: Flags) -> Iterator[Verdict
         )
 
 
+def about_units(problem: BLPProblem, weighting: object) -> list[str]:
+    """The usual first step adds squared errors in utility to squared errors in money, as PyBLP's does."""
+    supply = problem.specification.options.supply
+    if supply is None or supply.log or not isinstance(weighting, str) or weighting != "2sls":
+        return []
+    if not problem.first_weights().diagonal().all():  # the first step then takes its weights at the start values
+        return []
+    return [
+        "With costs in levels, the first step's 2SLS weights depend on the unit of prices, and so do the estimates. "
+        "With weighting='start' they do not."
+    ]
+
+
 def _whose(products: Products, groups: Flags) -> str:
     return "" if products.groups is None else f" for groups {products.name_groups(groups)}"
 

@@ -89,6 +89,21 @@ def test_units_change_only_their_parameters(name, column, factor):
     assert results.diagnostics.delta_iterations == pytest.approx(clean.diagnostics.delta_iterations, rel=0.25)
 
 
+def test_units_with_costs_in_levels(name):
+    def fit(factor, **options):
+        table, arguments = problem(name)
+        if name == "FlexibleBLP":
+            arguments["tastes"] = {"prices": fb.Polynomial(2, support=(-4 / factor, -0.75 / factor), points=12)}
+        table["prices"] *= factor
+        return getattr(fb, name)(table, **arguments, supply=fb.Supply("1 + w")).fit(steps=1, **options)
+
+    assert "depend on the unit of prices" in fit(1).summary()
+    one, other = fit(1, weighting="start"), fit(3e4, weighting="start")
+    assert "unit of prices" not in one.summary()
+    assert other.objective == pytest.approx(one.objective, rel=1e-6)
+    np.testing.assert_allclose(other.economy.products["costs"], 3e4 * one.economy.products["costs"], rtol=1e-6)
+
+
 @pytest.mark.parametrize("case", ["large sigma", "tiny outside share", "negative weights", "rho near one"])
 def test_hard_inversions(name, case):
     table, arguments = problem(name)
