@@ -28,7 +28,7 @@ from fastblp.tastes.demand import Demand, Formula, Utility
 from fastblp.tastes.nesting import nest_columns
 
 # Weights that were saved with a few decimals miss a sum of one by less.
-_ROUNDED_WEIGHTS = 1e-3
+_ROUNDED_WEIGHTS = 2e-3
 #: Below this, one less the sum of the shares has lost most of its digits.
 TINY_OUTSIDE_SHARE = 1e-9
 

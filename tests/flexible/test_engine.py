@@ -99,9 +99,11 @@ def test_jacobians_equal_finite_differences(case):
 def test_estimated_weights_are_the_given_ones_tilted():
     shifted = {"interactions": {"x": "size"}}
     params = THETAS | {"pi[x, size]": 0.6}
-    tilted = model(agents=agents(weights=(0.4, 0.4, 0.4)), estimate_weights="C(size)", **shifted)
+    with pytest.warns(fb.DataWarning, match=r"weights sum to 1\.2"):
+        tilted = model(agents=agents(weights=(0.4, 0.4, 0.4)), estimate_weights="C(size)", **shifted)
+        given = model(agents=agents(weights=(0.2, 0.4, 0.6)), **shifted)
     masses = dict(zip(tilted.parameter_names[-2:], np.log([2, 3]), strict=True))
-    expected = model(agents=agents(weights=(0.2, 0.4, 0.6)), **shifted).evaluate(params)
+    expected = given.evaluate(params)
     assert tilted.evaluate(params | masses).objective == pytest.approx(expected.objective, rel=1e-11)
 
 

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from fastblp._errors import ConvergenceError, EconomyWarning, IdentificationWarning, SpecificationError
+from fastblp._errors import ConvergenceError, DataWarning, EconomyWarning, IdentificationWarning, SpecificationError
 from fastblp.lines.simulation import simulate_product_lines
 from tests.lines.markets import clean_fit, markup_error, model, simulate
 
@@ -132,7 +132,9 @@ def test_row_order_and_split_rows_change_nothing(method):
     pd.testing.assert_frame_equal(shuffled.versions.sort_index(), expected.versions, check_exact=True)
     split = pd.concat([table, table.iloc[[3, 50]]])
     split.loc[[3, 50], "quantities"] /= 2
-    pd.testing.assert_series_equal(model(simulate(), split, method=method).fit().params, expected.params, rtol=1e-10)
+    with pytest.warns(DataWarning, match="repeat earlier rows"):
+        halves = model(simulate(), split, method=method)
+    pd.testing.assert_series_equal(halves.fit().params, expected.params, rtol=1e-10)
 
 
 @pytest.mark.parametrize(("method", "tolerance"), [("inversion", 1e-6), ("steps", 1e-9)])
