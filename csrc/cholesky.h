@@ -3,27 +3,19 @@
  * Its factor R is upper triangular, with inverses on the diagonal, and is followed by each row's inverse boost and
  * the sign. Rows are worked on in whole lanes, so what lies left of the diagonal is noise that nothing reads. */
 
-#define FACTORED_TOGETHER (PIECES <= 2 ? 4 : 3)
-
 /* Rows [first, first + count) of R, from those above them. Returns 0 if a pivot is not positive. */
 INLINE int factor_rows(int64_t stride, int64_t first, const int count, double *matrix) {
     const int64_t begin = first / FB_LANE * FB_LANE;
     double *own = matrix + first * stride;
     for (int64_t c = begin; first && c < stride; c += FB_LANE) {
-        lane sums[FACTORED_TOGETHER];
+        lane sums[HELD_LANES];
         UNROLLED_FOR (int r = 0; r < count; r++) sums[r] = load(own + r * stride + c);
-        for (const double *above = matrix; above < own; above += stride) {
-            vec factors[FACTORED_TOGETHER];
-            UNROLLED_FOR (int r = 0; r < count; r++) factors[r] = v_set(above[first + r]);
-            EACH_PIECE {
-                const vec piece = in_register(v_load(above + c + q * WIDTH));
-                UNROLLED_FOR (int r = 0; r < count; r++) sums[r].piece[q] = v_fnma(factors[r], piece, sums[r].piece[q]);
-            }
-        }
+        for (const double *above = matrix; above < own; above += stride)
+            add_scaled(sums, count, -1, above + first, 1, above + c);
         UNROLLED_FOR (int r = 0; r < count; r++) store(own + r * stride + c, sums[r]);
     }
     UNROLLED_FOR (int r = 0; r < count; r++) {
-        double *row = own + r * stride, pivot = row[first + r], factors[FACTORED_TOGETHER];
+        double *row = own + r * stride, pivot = row[first + r], factors[HELD_LANES];
         UNROLLED_FOR (int e = 0; e < r; e++) factors[e] = own[e * stride + first + r], pivot -= factors[e] * factors[e];
         if (!(pivot > 1e-280 && pivot < INFINITY)) return 0;
         const double inverse = 1 / sqrt(pivot);
@@ -41,8 +33,8 @@ INLINE int factor_rows(int64_t stride, int64_t first, const int count, double *m
 static int cholesky(fb_worker *worker, int64_t size, double *matrix) {
     const int64_t stride = fb_padded(size);
     int64_t first = 0;
-    for (; first + FACTORED_TOGETHER <= size; first += FACTORED_TOGETHER) {
-        if (!factor_rows(stride, first, FACTORED_TOGETHER, matrix)) return 0;
+    for (; first + HELD_LANES <= size; first += HELD_LANES) {
+        if (!factor_rows(stride, first, HELD_LANES, matrix)) return 0;
         if (size > 64) fb_spend(worker, first * size);
     }
     for (; first < size; first++)

@@ -74,19 +74,27 @@ static void substitute(int64_t size, const double *upper, const double *lower, c
         x[k] = times(lower[k * stride + k], sub(x[k], weigh(x, upper + k * stride, k + 1, size)));
 }
 
-static void multiply(int64_t count, int64_t size, const double *vectors, const double *matrix, double *out) {
+INLINE void multiply_vectors(const int count, int64_t apart, int64_t size, const double *vectors, const double *matrix,
+                             double *out) {
     const int64_t stride = fb_padded(size);
-    for (int64_t row = 0; row < count * stride; row += stride)
-        for (int64_t c = 0; c < stride; c += FB_LANE) {
-            lane even = load(out + row + c), odd = splat(0);
-            int64_t k = 0;
-            for (; k + 2 <= size; k += 2) {
-                even = plus_product(even, splat(vectors[row + k]), load(matrix + k * stride + c));
-                odd = plus_product(odd, splat(vectors[row + k + 1]), load(matrix + (k + 1) * stride + c));
-            }
-            if (k < size) even = plus_product(even, splat(vectors[row + k]), load(matrix + k * stride + c));
-            store(out + row + c, add(even, odd));
-        }
+    for (int64_t c = 0; c < stride; c += FB_LANE) {
+        lane sums[HELD_LANES];
+        UNROLLED_FOR (int v = 0; v < count; v++) sums[v] = load(out + v * apart + c);
+        for (int64_t k = 0; k < size; k++) add_scaled(sums, count, 1, vectors + k, apart, matrix + k * stride + c);
+        UNROLLED_FOR (int v = 0; v < count; v++) store(out + v * apart + c, sums[v]);
+    }
+}
+
+static void multiply(int64_t count, int64_t apart, int64_t size, const double *vectors, const double *matrix,
+                     double *out) {
+    for (int64_t v = 0; v < count;) {
+        const int together = count - v >= HELD_LANES ? HELD_LANES : count - v >= 2 ? 2 : 1;
+        if (together == HELD_LANES)
+            multiply_vectors(HELD_LANES, apart, size, vectors + v * apart, matrix, out + v * apart);
+        else if (together == 2) multiply_vectors(2, apart, size, vectors + v * apart, matrix, out + v * apart);
+        else multiply_vectors(1, apart, size, vectors + v * apart, matrix, out + v * apart);
+        v += together;
+    }
 }
 
 /* The weights on past differences, newest first. Those that newer ones all but repeat get none. */
@@ -161,14 +169,16 @@ static void logs(int64_t count, const double *in, double *out) {
 }
 
 static double largest(int64_t count, const double *in) {
-    vec top = v_set(0.0), not_finite = top;
+    lane tops = splat(0), not_finite = tops;
     double parts[WIDTH];
-    for (int64_t k = 0; k < count; k += WIDTH) {
-        const vec x = v_load(in + k), opposite = v_sub(v_set(0.0), x);
-        top = v_max(top, v_max(x, opposite));
-        not_finite = v_add(not_finite, v_add(x, opposite));
+    for (int64_t k = 0; k < count; k += FB_LANE) {
+        const lane x = load(in + k), opposite = sub(splat(0), x);
+        tops = larger(tops, larger(x, opposite));
+        not_finite = add(not_finite, add(x, opposite));
     }
+    vec top = v_set(0.0), flaws = top;
+    EACH_PIECE top = v_max(top, tops.piece[q]), flaws = v_add(flaws, not_finite.piece[q]);
     v_store(parts, top);
     for (int k = 1; k < WIDTH; k++) parts[0] = parts[k] > parts[0] ? parts[k] : parts[0];
-    return parts[0] + total_of(not_finite);
+    return parts[0] + total_of(flaws);
 }

@@ -52,6 +52,22 @@ INLINE lane times(double x, lane a) { return mul(splat(x), a); }
 INLINE lane at_least(double floor, lane a) { return larger(splat(floor), a); }
 INLINE void store(double *to, lane a) { EACH_PIECE v_store(to + q * WIDTH, a.piece[q]); }
 
+/* So many running sums of a lane each stay in registers. */
+#define HELD_LANES (PIECES <= 2 ? 4 : 3)
+
+/* sums[v] += sign x factors[v x apart] x the lane at `row`, which is read once. */
+INLINE void add_scaled(lane *sums, const int count, const int sign, const double *factors, int64_t apart,
+                       const double *row) {
+    vec held[HELD_LANES];
+    UNROLLED_FOR (int v = 0; v < count; v++) held[v] = v_set(factors[v * apart]);
+    EACH_PIECE {
+        const vec piece = in_register(v_load(row + q * WIDTH));
+        UNROLLED_FOR (int v = 0; v < count; v++)
+            sums[v].piece[q] =
+                sign > 0 ? v_fma(held[v], piece, sums[v].piece[q]) : v_fnma(held[v], piece, sums[v].piece[q]);
+    }
+}
+
 /* Add the products a x b to a running sum that is one vector wide. */
 INLINE void tally(vec *total, lane a, lane b) {
     vec sum = *total;

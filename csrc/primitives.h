@@ -136,8 +136,10 @@ typedef struct {
     void (*sketch)(const fb_cell *, const double *shares, double *out);
     /* Apply it to a vector in place. The shares may have moved a little since. */
     void (*solve_sketch)(const fb_cell *, const double *sketch, const double *shares, double *vector);
-    /* out += vectors x matrix, for `count` vectors and a matrix of [size][padded size]. */
-    void (*multiply)(int64_t count, int64_t size, const double *vectors, const double *matrix, double *out);
+    /* out += vectors x matrix, for `count` vectors that lie `apart`, as those of out do, and a matrix of [size][padded
+     * size]. */
+    void (*multiply)(int64_t count, int64_t apart, int64_t size, const double *vectors, const double *matrix,
+                     double *out);
     void (*differentiate)(fb_cell *, int64_t count, const fb_direction *, const fb_derivatives *);
     /* LU factors of [size][padded size] in place, with the multipliers in `lower`; returns 0 if it is singular. */
     int (*factor)(fb_worker *, int64_t size, double *matrix, double *lower, int64_t *pivots);

@@ -288,7 +288,7 @@ cdef bint form_response(Moves* moves, int64_t c, Response* response) noexcept no
     for j in range(sides * stride):
         delta[j] = -delta[j]
     cdef bint solved = solve_system(moves.share_systems[c], sides, delta)
-    market.primitives.multiply(sides, cell.core.products, delta, matrices.conditions_by_delta, margins)
+    market.primitives.multiply(sides, stride, cell.core.products, delta, matrices.conditions_by_delta, margins)
     for j in range(sides * stride):
         margins[j] = -margins[j]
     solved &= solve_system(moves.margin_systems[c], sides, margins)
@@ -308,9 +308,10 @@ cdef void respond(const Moves* moves, const double* prices, bint in_delta) noexc
             at = d * market.size + cell.offset
             memcpy(out + at, (response.delta if in_delta else response.margins) + d * cell.core.stride,
                    cell.core.stride * 8)
-            if prices != NULL:
-                market.primitives.multiply(1, cell.core.products, prices + at,
-                                           response.delta_by_price if in_delta else response.margins_by_price, out + at)
+        if prices != NULL:
+            market.primitives.multiply(moves.count, market.size, cell.core.products, prices + cell.offset,
+                                       response.delta_by_price if in_delta else response.margins_by_price,
+                                       out + cell.offset)
 
 
 cdef bint follow_prices(Moves* moves, const double* prices, double* implied) noexcept nogil:

@@ -7,7 +7,9 @@ from fastblp.kernels._cells cimport integrate
 from fastblp.kernels._fixed_point cimport Effort, find_fixed_point
 from fastblp.kernels._job cimport PRICE_LOOP
 from fastblp.kernels._native cimport *
-from fastblp.kernels._systems cimport System, build_system, solve_system, spread_over_nests, sum_by_nest, take_sketch
+from fastblp.kernels._systems cimport (
+    System, build_system, needs_sketch, solve_system, spread_over_nests, sum_by_nest, take_sketch,
+)
 
 # A sketch taken this close to the solution is as good as one taken there.
 cdef double NEAR = 3e-4
@@ -225,7 +227,7 @@ cdef bint invert(Pool* pool, bint newton_only) noexcept nogil:
     cdef int64_t limit = pool.market.job.limit, before = pool.market.passes
     # Accelerated passes get about as long as Newton's method would take.
     cdef Effort effort = Effort(8, min(limit, 40 + pool.stride // 2), 15)
-    if pool.cells.sketch != NULL and pool.market.job.pricing != PRICE_LOOP and limit >= EARLY_STOP:
+    if needs_sketch(pool.cells) and pool.market.job.pricing != PRICE_LOOP and limit >= EARLY_STOP:
         pool.cells.sketched = invert_by_sketch(pool, effort)
         if pool.cells.sketched:
             return True

@@ -105,7 +105,7 @@ cdef extern from "primitives.h" nogil:
                             int64_t stride, double* vectors) noexcept nogil
         void (*sketch)(const fb_cell*, const double* shares, double* out) noexcept nogil
         void (*solve_sketch)(const fb_cell*, const double* sketch, const double* shares, double* vector) noexcept nogil
-        void (*multiply)(int64_t count, int64_t size, const double* vectors, const double* matrix,
+        void (*multiply)(int64_t count, int64_t apart, int64_t size, const double* vectors, const double* matrix,
                          double* out) noexcept nogil
         void (*differentiate)(fb_cell*, int64_t count, const fb_direction*, const fb_derivatives*) noexcept nogil
         int (*factor)(fb_worker*, int64_t size, double* matrix, double* lower, int64_t* pivots) noexcept nogil

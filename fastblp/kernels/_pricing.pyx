@@ -86,15 +86,18 @@ cdef void relative_to_rule(const Market* market, const double* weights, double* 
     cdef fb_mark mark = fb_set_mark(market.worker)
     cdef double* sums = fb_zeros(market.worker, market.slots)
     cdef int64_t c, j
-    cdef const Cell* cell
+    cdef const int64_t* slots
+    cdef const double* own_weights
+    cdef double* own
     for c in range(market.count):
-        cell = &market.cells[c]
-        for j in range(cell.core.products):
-            sums[market.job.slots[cell.first_row + j]] += weights[cell.offset + j] * vector[cell.offset + j]
+        slots = market.job.slots + market.cells[c].first_row
+        own, own_weights = vector + market.cells[c].offset, weights + market.cells[c].offset
+        for j in range(market.cells[c].core.products):
+            sums[slots[j]] += own_weights[j] * own[j]
     for c in range(market.count):
-        cell = &market.cells[c]
-        for j in range(cell.core.products):
-            vector[cell.offset + j] -= sums[market.job.slots[cell.first_row + j]]
+        slots, own = market.job.slots + market.cells[c].first_row, vector + market.cells[c].offset
+        for j in range(market.cells[c].core.products):
+            own[j] -= sums[slots[j]]
     fb_release(market.worker, mark)
 
 

@@ -28,6 +28,7 @@ cdef struct System:
 
 cdef System* build_system(Market* market, Cell* cells, bint joined, bint by_firm, int64_t sides,
                           double damping) noexcept nogil
+cdef bint needs_sketch(const Cell* cell) noexcept nogil
 cdef bint take_sketch(Cell* cell) noexcept nogil
 cdef bint solve_system(System* system, int64_t count, double* sides) noexcept nogil
 cdef void gather(const System* system, const Cell* cell, int64_t count, const double* rows, double sign,

@@ -9,8 +9,25 @@ from fastblp.kernels._native cimport *
 
 cdef int64_t ALWAYS_FACTORED = 48
 cdef int64_t NEVER_FACTORED = 2500
-# Costs in nanoseconds, roughly as measured: only their ratios matter.
-cdef double FORMING = 0.035, PACKING = 1.5, FACTORING = 0.06, ITERATING = 1.2, ITERATING_A_SIDE = 1.8
+
+
+# Costs are in nanoseconds, roughly as measured: only their ratios matter.
+cdef inline double factoring_cost(double size, double agents, double sides, bint symmetric) noexcept nogil:
+    if symmetric:
+        return size * (agents * (0.6 + 0.035 * size) + 0.015 * size * (size + 6 * sides))
+    return size * (agents * (1.5 + 0.035 * size) + size * (3 + 0.06 * (size + 3 * sides)))
+
+
+cdef inline double iterating_cost(double size, double agents, double sides, bint sketched) noexcept nogil:
+    return (2.4 + 0.9 * sides if sketched else 1.2 + 1.8 * sides) * size * (agents + 40)
+
+
+cdef inline bint is_symmetric(const System* system) noexcept nogil:
+    """Whether it is one cell's, without nests, and symmetric within each block."""
+    cdef const fb_cell* core = &system.cells.core
+    if system.joined or core.nests > 1:
+        return False
+    return not system.by_firm or (core.slope_column >= 0 and core.by_firm.conduct == NULL)
 
 
 cdef inline int64_t unknown_of(const System* system, const Cell* cell, int64_t product) noexcept nogil:
@@ -75,6 +92,12 @@ cdef void spread_over_nests(const Cell* cell, double* by_nest, double outside, d
             by_product[j] = own * by_product[j] + common
 
 
+cdef bint needs_sketch(const Cell* cell) noexcept nogil:
+    """Whether the derivatives of delta will be iterated with one."""
+    cdef double size = cell.core.products, agents = cell.core.tiles * FB_LANE, sides = cell.job.directions
+    return cell.sketch != NULL and iterating_cost(size, agents, sides, True) < factoring_cost(size, agents, sides, True)
+
+
 cdef bint take_sketch(Cell* cell) noexcept nogil:
     """At the last point integrated. Where nearly all buy, the logit's inverse is the better one."""
     if cell.sketch == NULL or not cell.outside > 1e-3:
@@ -87,7 +110,7 @@ cdef System* build_system(Market* market, Cell* cells, bint joined, bint by_firm
                           double damping) noexcept nogil:
     """The system at the last point integrated (with margins, if by firm). `sides` is how many solves it must serve."""
     cdef System* system = <System*>memset(fb_take(market.worker, sizeof(System)), 0, sizeof(System))
-    cdef int64_t b, c, j, size, largest = 0
+    cdef int64_t b, c, j, largest = 0
     cdef double agents = 0, factoring = 0
     cdef const double* own
     system.market, system.cells, system.joined, system.by_firm, system.damping = market, cells, joined, by_firm, damping
@@ -105,13 +128,13 @@ cdef System* build_system(Market* market, Cell* cells, bint joined, bint by_firm
     system.inverse_diagonal = diagonal
     cdef Block* blocks = find_blocks(system)
     for b in range(system.block_count):
-        size = blocks[b].size
-        largest = max(largest, size)
-        factoring += size * (agents * (PACKING + FORMING * size) + size * (3 + FACTORING * (size + 3 * sides)))
-    cdef double iterating = (ITERATING + ITERATING_A_SIDE * sides) * (1 + by_firm) * system.size * (agents + 40)
+        largest = max(largest, blocks[b].size)
+        factoring += factoring_cost(blocks[b].size, agents, sides, is_symmetric(system))
+    cdef bint sketches = not by_firm and sides > 1 and cells.sketch != NULL
+    cdef double iterating = (1 + by_firm) * iterating_cost(system.size, agents, sides, sketches)
     if largest <= ALWAYS_FACTORED or (largest < NEVER_FACTORED and factoring < iterating):
         factor_blocks(system, blocks)
-    elif not by_firm and sides > 1 and (cells.sketched or take_sketch(cells)):
+    elif sketches and (cells.sketched or take_sketch(cells)):
         system.sketch = cells.sketch
     return system
 
@@ -179,14 +202,6 @@ cdef void add_cross_matrix(const Cell* cell, bint sloped, int64_t count, const i
                 for k in range(size):
                     target[spots[k]] += weight * source[k]
     fb_release(core.worker, mark)
-
-
-cdef inline bint is_symmetric(const System* system) noexcept nogil:
-    """Whether it is one cell's, without nests, and symmetric within each block."""
-    cdef const fb_cell* core = &system.cells.core
-    if system.joined or core.nests > 1:
-        return False
-    return not system.by_firm or (core.slope_column >= 0 and core.by_firm.conduct == NULL)
 
 
 cdef void factor_blocks(System* system, Block* blocks) noexcept nogil:

@@ -75,7 +75,7 @@ static void check_dense(int64_t size) {
     const size_t bytes = (size_t)(size * stride) * sizeof(double);
     double *matrix = random_rows(size, size, -1, 1), *vectors = random_rows(VECTORS, size, -1, 1);
     double *out = fb_zeros(scratch, VECTORS * stride), *lower = fb_zeros(scratch, size * stride);
-    build->multiply(VECTORS, size, vectors, matrix, out);
+    build->multiply(VECTORS, stride, size, vectors, matrix, out);
     for (int64_t v = 0; v < VECTORS; v++)
         for (int64_t c = 0; c < size; c++) {
             double sum = 0;
