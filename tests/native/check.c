@@ -188,6 +188,25 @@ static void check_derivatives(fb_cell *cell, const double *margins) {
     expect_portable("last agent's probabilities", wanted.probabilities + cell->agents - 1, (VECTORS + 1) * options, 1, cell->agents);
 }
 
+/* Solving undoes the Jacobian: exactly with its factors, and with a sketch whose landmarks are all of the products. */
+static void check_solves(fb_cell *cell, const double *shares, const int64_t *rows, const double *truth) {
+    const int64_t products = cell->products, stride = cell->stride;
+    double *sides = fb_zeros(scratch, VECTORS * stride), *inverses = fb_zeros(scratch, stride);
+    double *factors = fb_doubles(scratch, fb_cross_factors(products)), *sketch = fb_doubles(scratch, fb_sketch_size(products));
+    build->cross_product(cell, 0, VECTORS, truth, sides);
+    for (int64_t k = 0; k < VECTORS * stride; k++) sides[k] = shares[k % stride] * truth[k] - sides[k];
+    for (int64_t j = 0; j < products; j++) inverses[j] = 1 / shares[j];
+    double *first = memcpy(fb_doubles(scratch, stride), sides, (size_t)stride * sizeof(double));
+    build->sketch(cell, shares, sketch);
+    build->solve_sketch(cell, sketch, shares, first);
+    for (int64_t j = 0; j < products; j++) expect("sketch", first[j], truth[j], products <= FB_RANK ? 1e-8 : 1e-3);
+    expect("factor of the cross part", build->factor_cross(cell, 0, products, rows, inverses, factors), 1, 0);
+    build->solve_cross(scratch, products, rows, factors, VECTORS, stride, sides);
+    for (int64_t k = 0; k < VECTORS * stride; k++) expect("solve with those factors", sides[k], truth[k], 1e-12);
+    inverses[products - 1] *= -1;
+    expect("factor of what is not definite", build->factor_cross(cell, 0, products, rows, inverses, factors), 0, 0);
+}
+
 static void check_cell(int64_t products, int64_t agents, int nested, int one_slope) {
     fb_cell cell = make_cell(products, agents, nested, one_slope);
     const int64_t stride = cell.stride, padded = cell.tiles * FB_LANE;
@@ -210,6 +229,7 @@ static void check_cell(int64_t products, int64_t agents, int nested, int one_slo
         expect_portable("cross matrix", out, products, products, stride);
     }
     if (!nested) {
+        check_solves(&cell, sums, rows, vectors);
         build->price_sums(&cell, margins, out);
         for (int k = 0; k < 5; k++) expect_portable("price sums", out + k * stride * stride, k < 4 ? products : 1, products, stride);
     }
