@@ -1,19 +1,21 @@
 """The default optimizer: a trust region for nonlinear least squares within bounds.
 
 Gauss-Newton leaves out the residuals' own curvature, which matters when they are large. Each evaluation gives a whole
-Jacobian, so that curvature is learned for every residual by secant updates, and weighted by the current residuals
-(Brown and Dennis's method). Whichever of the two models foretold the last step better takes the next.
+Jacobian, so that curvature is fitted for every residual to the latest Jacobians, and weighted by the current residuals
+(as in Brown and Dennis's method). Whichever of the two models foretold the last step better takes the next.
 """
 
 import math
+from collections import deque
 
 import numpy as np
 
 from fastblp._types import Floats
+from fastblp.gmm.curvature import MEMORY, Curvature, positive_metric, refit
 from fastblp.gmm.kinks import descend_on_kinks
 from fastblp.gmm.objective import Objective, Point
 from fastblp.gmm.probes import examine
-from fastblp.gmm.search import NOISE, Curvature, Outcome, Search, Status
+from fastblp.gmm.search import NOISE, Outcome, Search, Status
 from fastblp.gmm.trust_region import Quadratic, boxed_step
 
 #: The search stops when the minimum is this near, in standard errors.
@@ -23,6 +25,8 @@ _NOISY_TOLERANCE = 1e-4
 _MOST_FAILURES = 50
 # A fall this many times the promised one shows that downward curvature is real, as near a saddle, and is followed.
 _TIMID = 1.8
+# While steps take this part off the objective, the residuals are vanishing and Gauss-Newton leads (Fletcher and Xu).
+_FAST_FALL = 0.3
 
 
 def minimize(
@@ -47,6 +51,8 @@ class _TrustRegion(Search):
         self.curvature = np.zeros((len(point.residuals), self.size, self.size))
         if curvature is not None:
             self.curvature = curvature.under(objective)
+        #: The positions and slopes of points that were left or rejected.
+        self.past: deque[tuple[Floats, Floats]] = deque(maxlen=MEMORY)
 
     def run(self) -> Status:
         if not self.resumed:
@@ -54,8 +60,7 @@ class _TrustRegion(Search):
         last_failure = self.objective.failures + _MOST_FAILURES
         measured, setbacks, ratio, bold = None, 0, 1.0, False
         while not self.exhausted:
-            weighted = self.point.residuals @ self.curvature.reshape(len(self.slopes), -1)
-            full = self.gauss_newton + weighted.reshape(self.size, self.size)
+            full = self.gauss_newton + self._bend()
             guess = full if self.curved else self.gauss_newton
             hessian, model = self._convex(guess if measured is None else measured)
             if measured is None and model.decrement() <= TOLERANCE * self.unit:
@@ -123,29 +128,28 @@ class _TrustRegion(Search):
             fall = -float((self.gradient + self.gradient_at(other)) @ step)
         bend = linear - fall
         self.curved = abs(bend - step @ full @ step) < 2 * abs(bend - step @ self.gauss_newton @ step)
-        self._learn(other, step)
+        self.curved &= fall < _FAST_FALL * self.point.objective
         ratio = fall / promised
         if ratio < 0.25:
             self.radius = length / (2 if ratio > -1 else 4)
         elif ratio > 0.7:
             self.radius = max(self.radius, 3 * length)
         if ratio > 1e-4:
+            self.past.append((self.position, self.slopes))
             self.go_to(other)
+        else:
+            self.past.append((other.values[other.given], other.slopes * self.scales))
+        self._learn()
         return ratio, promised
 
-    def _learn(self, other: Point, step: Floats) -> None:
-        """Change the curvature as little as possible, so that it explains how the slopes changed over a step."""
-        change = other.slopes * self.scales - self.slopes
-        error = change - (self.curvature.reshape(-1, self.size) @ step).reshape(-1, self.size)
-        # "Little" is measured by the Hessian, as in the DFP update. Plain distance doubles the steps on hard problems.
-        rise = other.residuals @ change
-        dual = self.gauss_newton @ step + math.copysign(1.0, rise @ step) * rise
-        dual += (1e-4 * self.gauss_newton.trace() / self.size + 1e-100) * step
-        dual /= dual @ step
-        error -= (error @ step / 2)[:, None] * dual
-        update = np.dot(error.reshape(-1, 1), dual[None]).reshape(self.curvature.shape)
-        self.curvature += update
-        self.curvature += update.transpose(0, 2, 1)
+    def _bend(self) -> Floats:
+        """The part of the Hessian that Gauss-Newton leaves out."""
+        return (self.point.residuals @ self.curvature.reshape(len(self.slopes), -1)).reshape(self.size, self.size)
+
+    def _learn(self) -> None:
+        positions, slopes = map(np.array, zip(*self.past, strict=True))
+        steps, metric = (positions - self.position) / self.scales, positive_metric(self.gauss_newton, self._bend())
+        refit(self.curvature, steps, slopes - self.slopes, metric, near=0.01 * self.unit)
 
     def _after_stall(self, *, blocked: bool) -> Status:
         """Steps fail however short they are. The cause is noise, a kink, or the edge of where the model solves."""

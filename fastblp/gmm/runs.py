@@ -9,13 +9,14 @@ import numpy as np
 
 from fastblp._errors import ConvergenceError
 from fastblp._types import Floats
+from fastblp.gmm.curvature import Curvature
 from fastblp.gmm.objective import Objective, Point
 from fastblp.gmm.optimizer import minimize
 from fastblp.gmm.parameters import Layout, start_values
 from fastblp.gmm.probes import look_inwards
 from fastblp.gmm.problem import Problem
 from fastblp.gmm.scipy_optimizers import minimize_with_scipy
-from fastblp.gmm.search import Curvature, Outcome, Search, Status
+from fastblp.gmm.search import Outcome, Search, Status
 
 # The parts of the way from the problem's own start to one at which it has no solution, tried in turn.
 _RETREAT = (0.5, 0.2, 0.0)

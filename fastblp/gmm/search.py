@@ -7,6 +7,7 @@ from typing import Literal
 import numpy as np
 
 from fastblp._types import Floats
+from fastblp.gmm.curvature import Curvature
 from fastblp.gmm.objective import Objective, Point
 from fastblp.gmm.trust_region import Quadratic
 
@@ -14,22 +15,6 @@ Status = Literal["converged", "kink", "saddle", "ledge", "stalled", "exhausted"]
 
 #: Inner solves leave noise in the objective. A change below this part of it is not believed.
 NOISE = 1e-10
-
-
-@dataclass(frozen=True)
-class Curvature:
-    """The residuals' second derivatives as far as a search learned them: a head start for one under other weights."""
-
-    derivatives: Floats
-    #: What turned moments into those residuals.
-    root: Floats
-
-    def under(self, objective: Objective) -> Floats:
-        """The second derivatives of another objective's residuals."""
-        # Equal column lengths keep the units of the moments out of the pseudo-inverse.
-        lengths = np.linalg.norm(self.root, axis=0)
-        lengths[lengths == 0] = 1.0
-        return np.tensordot(objective.projection / lengths @ np.linalg.pinv(self.root / lengths), self.derivatives, 1)
 
 
 @dataclass(frozen=True)

@@ -229,7 +229,9 @@ def test_starts_find_the_lower_valley_on_any_executor(pool):
 
     serial = run()
     assert serial.values[0] < 0 < serial.optima.loc[0, "x0"]
-    assert serial.objective == serial.optima["objective"].min()
+    objectives = serial.optima["objective"].sort_index()
+    # Starts that end in one valley differ by rounding, and the first of them is reported.
+    assert serial.objective == objectives[objectives < objectives.min() + 1e-12].iloc[0]
     with pool(2) as executor:
         pd.testing.assert_frame_equal(run(executor=executor).optima, serial.optima, check_exact=True)
 

@@ -1,0 +1,66 @@
+"""The residuals' second derivatives, learned from the Jacobians at the points that a search has tried."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from fastblp._types import Floats
+from fastblp.gmm.objective import Objective
+
+#: So many of the latest points count.
+MEMORY = 20
+# The weight of what was believed before, where the nearest point has one.
+_INERTIA = 0.02
+
+
+@dataclass(frozen=True)
+class Curvature:
+    """What one search learned: a head start for one under other weights."""
+
+    derivatives: Floats
+    #: What turned moments into those residuals.
+    root: Floats
+
+    def under(self, objective: Objective) -> Floats:
+        """The second derivatives of another objective's residuals."""
+        # Equal column lengths keep the units of the moments out of the pseudo-inverse.
+        lengths = np.linalg.norm(self.root, axis=0)
+        lengths[lengths == 0] = 1.0
+        return np.tensordot(objective.projection / lengths @ np.linalg.pinv(self.root / lengths), self.derivatives, 1)
+
+
+def positive_metric(gauss_newton: Floats, bend: Floats) -> Floats:
+    """The Hessian, with the residuals' own part turned upwards. Plain distance doubles the steps on hard problems."""
+    from scipy.linalg.lapack import dsyev
+
+    values, vectors, _ = dsyev(bend)
+    values = np.abs(values)
+    values += 1e-9 * (gauss_newton.trace() + values.sum()) / len(values) + 1e-100
+    return gauss_newton + (vectors * values) @ vectors.T
+
+
+def refit(derivatives: Floats, steps: Floats, changes: Floats, metric: Floats, near: float) -> None:
+    """Adjust the derivatives (residuals × parameters × parameters) to how the slopes change over several steps.
+
+    This is least squares among symmetric matrices, with lengths taken in ``metric``. A secant's error grows with its
+    step, so longer ones weigh less, from the length ``near`` on. The normal equations are Lyapunov's, and fall apart
+    in the eigenvectors of the weighted steps.
+    """
+    from scipy.linalg.lapack import dsygv
+
+    size, rank = len(metric), min(steps.shape)
+    squares = np.add.reduce(steps @ metric * steps, axis=1)
+    squares[squares == 0] = np.inf
+    reach = max(near * near, squares.min())
+    weighted = steps * (np.minimum(reach / squares, 1.0) / squares)[:, None]
+    values, vectors, failed = dsygv(weighted.T @ steps, metric, itype=2)
+    if failed:
+        return
+    duals = metric @ vectors
+    mixes = (weighted @ duals[:, -rank:]).T
+    errors = mixes @ changes.reshape(len(steps), -1) - mixes @ steps @ derivatives.reshape(-1, size).T
+    errors = (errors.reshape(-1, size) @ vectors).reshape(rank, -1, size)
+    errors /= values[-rank:, None, None] + (values + _INERTIA)
+    half = ((errors.reshape(-1, size) @ duals.T).reshape(rank, -1).T @ duals[:, -rank:].T).reshape(derivatives.shape)
+    derivatives += half
+    derivatives += half.transpose(0, 2, 1)
