@@ -61,6 +61,8 @@ class Seller:
         self._first = np.empty(len(self.labels), dtype=np.int64)
         self._first[self.codes[::-1]] = np.arange(len(self.codes))[::-1]
         self.by_period = _subset(self.table, self._first)
+        if quality is None and "product_ids" in table:
+            self._check_one_product()
 
         prices = self.table.numbers("prices")
         self.table.check(prices <= 0, "prices", "prices are not positive")
@@ -79,6 +81,16 @@ class Seller:
             self.costs = self.by_period.numbers(costs)
             self.require_constant([costs])
             self.used.add(costs)
+
+    def _check_one_product(self) -> None:
+        products = self.table.ids("product_ids").codes
+        if (mixed := np.unique(self.codes[products != products[self._first][self.codes]])).size:
+            self.notes.append(
+                f"product_ids has several products in {mixed.size:,} of {len(self.labels):,} periods "
+                f"({listing(self.labels[mixed])}), and the gaps between their prices are read as discrimination. Fit "
+                "each product alone, or adjust their prices with quality=."
+            )
+            warn(self.notes[-1], DataWarning)
 
     def require_constant(self, columns: Sequence[Any]) -> None:
         """Refuse columns that should describe a whole period, but vary within one."""

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from fastblp import AveragePriceCorrection, DataError, SpecificationError
+from fastblp import AveragePriceCorrection, DataError, DataWarning, SpecificationError
 from fastblp.averages.quality import QualityAdjustment
 from fastblp.averages.simulation import simulate_seller
 
@@ -113,7 +113,7 @@ def edited(column, value):
     ],
 )
 def test_bad_tables_and_specifications(table, options, message):
-    with pytest.raises((DataError, SpecificationError), match=message):
+    with pytest.raises((DataError, DataWarning, SpecificationError), match=message):
         AveragePriceCorrection(table, **options)
 
 
@@ -134,3 +134,14 @@ def test_bad_tables_and_specifications(table, options, message):
 def test_bad_options(options, message):
     with pytest.raises(SpecificationError, match=message):
         AveragePriceCorrection(SALES).fit(**options)
+
+
+def test_several_products_in_a_period_are_reported_unless_their_prices_are_adjusted():
+    mixed = SALES.assign(product_ids=(SALES["period_ids"] == 7) & (SALES.index % 2 == 0), invoice=20.0)
+    with pytest.warns(DataWarning, match=r"several products in 1 of 30 periods \(7\)"):
+        assert "several products" in AveragePriceCorrection(mixed).fit(fixed=HALF).summary()
+    for model in (
+        AveragePriceCorrection(mixed, quality=QualityAdjustment("invoice")),
+        AveragePriceCorrection(SALES.assign(product_ids=SALES["period_ids"] // 10)),
+    ):
+        assert "several products" not in model.fit(fixed=HALF).summary()
