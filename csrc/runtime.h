@@ -7,6 +7,9 @@
 #include <stdint.h>
 #include <stdlib.h>
 #include <string.h>
+#ifdef __linux__
+#include <sys/mman.h>
+#endif
 
 enum { FB_FINISHED = 0, FB_INTERRUPTED = 1, FB_OUT_OF_MEMORY = 2 };
 
@@ -66,11 +69,24 @@ static inline void fb_free_chunks(fb_chunk *chunk) {
     }
 }
 
+/* In small pages, a large market spends a third of its time on faults, and threads queue for them. */
+static inline void *fb_allocate(size_t bytes) {
+#if defined(MADV_HUGEPAGE) && !FB_SEPARATE_CHUNKS
+    const size_t page = (size_t)2 << 20, rounded = (bytes + page - 1) / page * page;
+    if (bytes >= page / 2) {
+        void *memory = aligned_alloc(page, rounded);
+        if (memory) madvise(memory, rounded, MADV_HUGEPAGE); /* a refusal only costs time */
+        return memory;
+    }
+#endif
+    return malloc(bytes);
+}
+
 static inline void fb_grow(fb_worker *worker, size_t bytes) {
     fb_chunk *last = worker->current;
     if (FB_SEPARATE_CHUNKS || !last->next || last->next->size < bytes) {
         size_t size = FB_SEPARATE_CHUNKS || bytes > (1 << 19) ? bytes : (1 << 19);
-        fb_chunk *chunk = bytes < SIZE_MAX / 2 ? (fb_chunk *)malloc(sizeof(fb_chunk) + 64 + size) : NULL;
+        fb_chunk *chunk = bytes < SIZE_MAX / 2 ? (fb_chunk *)fb_allocate(sizeof(fb_chunk) + 64 + size) : NULL;
         if (!chunk) {
             *worker->outcome = FB_OUT_OF_MEMORY;
             longjmp(worker->escape, 1);
