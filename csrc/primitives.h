@@ -14,6 +14,8 @@
 #include "runtime.h"
 
 #define FB_LANE 16
+/* A cell's agents are shared out among threads in at most so many blocks. */
+#define FB_MOST_BLOCKS 32
 /* The rank of a sketch. */
 #define FB_RANK 24
 /* The utility of what cannot be bought. It is finite so that a nest with nothing on offer yields no NaN. */
@@ -71,7 +73,7 @@ static inline int64_t fb_state_lanes(int64_t nests) { return 4 * nests + 2; }
 static inline int64_t fb_blocks(int64_t products, int64_t tiles) {
     int64_t blocks = 2;
     if (tiles < 2 || products * tiles < 4096) return 1;
-    while (blocks < 32 && tiles >= 30 * blocks) blocks *= 2;
+    while (blocks < FB_MOST_BLOCKS && tiles >= 30 * blocks) blocks *= 2;
     return blocks;
 }
 

@@ -206,11 +206,29 @@ static void sweep_block(const sweep_plan *plan, int64_t block, int64_t blocks, i
     for (int64_t k = 0; k < plan->outputs; k += WIDTH) v_store(out + k, v_sums(totals + k));
 }
 
-static void sweep_share(const sweep_plan *plan, int blocks, int thread, int threads, lane *scratch, double *out) {
-    const int begin = blocks * thread / threads, end = blocks * (thread + 1) / threads;
-    for (int turn = begin; turn < end; turn++) {
-        const int block = plan->cell->backwards ? begin + end - 1 - turn : turn;
-        sweep_block(plan, block, blocks, thread, scratch, out + block * plan->outputs);
+INLINE int claim_block(char *claimed) {
+#if defined(__GNUC__)
+    return !__atomic_test_and_set(claimed, __ATOMIC_RELAXED);
+#else
+    char before;
+#pragma omp critical(fb_claim_block)
+    before = *claimed, *claimed = 1;
+    return !before;
+#endif
+}
+
+/* A thread starts with its own blocks, which its cache may hold. Cores differ in speed, so it then takes what is left
+ * of the others', from their far ends. */
+static void sweep_share(const sweep_plan *plan, int blocks, int thread, int threads, char *claimed, lane *scratch,
+                        double *out) {
+    for (int other = 0; other < threads; other++) {
+        const int owner = (thread + other) % threads;
+        const int begin = blocks * owner / threads, end = blocks * (owner + 1) / threads;
+        for (int turn = begin; turn < end; turn++) {
+            const int block = plan->cell->backwards != (other > 0) ? begin + end - 1 - turn : turn;
+            if (threads == 1 || claim_block(claimed + block))
+                sweep_block(plan, block, blocks, thread, scratch, out + block * plan->outputs);
+        }
     }
 }
 
@@ -223,7 +241,8 @@ static double *sweep(const sweep_plan *plan) {
     double *out = fb_doubles(worker, blocks * plan->outputs);
     lane *scratch = (lane *)fb_doubles(worker, threads * room * FB_LANE);
     plan->cell->backwards = !plan->cell->backwards;
-    IN_TEAM(threads, sweep_share(plan, blocks, thread, team, scratch + thread * room, out));
+    char claimed[FB_MOST_BLOCKS] = {0};
+    IN_TEAM(threads, sweep_share(plan, blocks, thread, team, claimed, scratch + thread * room, out));
     fb_spend(worker, plan->cell->tiles * (plan->outputs + plan->cell->products) * FB_LANE);
     for (int block = 1; block < blocks; block++)
         for (int64_t k = 0; k < plan->outputs; k += FB_LANE)
