@@ -86,17 +86,22 @@ def _rising_demand(problem: BLPProblem, state: State) -> Iterator[str]:
     if state.prices is None:
         return
     positions, groups = problem.specification.mean_price_coefficients, state.products.group_count
+    evidence = ""
     if positions:
         rising = np.broadcast_to(state.values[positions] >= np.minimum(problem.upper[positions], 0), groups)
-        if is_recovered(state):
-            rising = rising | _rising_in_logit(problem.specification)
+        if is_recovered(state) and (hidden := _rising_in_logit(problem.specification) & ~rising).any():
+            rising = rising | hidden
+            evidence = (
+                f" A logit at the observed prices shows this{_whose(state.products, hidden)}, although the estimate, "
+                "which also rests on the assumed pricing, is negative."
+            )
     else:
         rising = mean_slopes(state) >= 0
     if rising.any():
         yield (
             f"The data want a price coefficient that is not negative{_whose(state.products, rising)}: demand does not "
-            "fall with price, so markups, costs, discounts and welfare mean nothing. The usual cause is weak or "
-            "invalid instruments, or omitted quality: try cost shifters, or absorb product effects."
+            f"fall with price, so markups, costs, discounts and welfare mean nothing.{evidence} The usual cause is "
+            "weak or invalid instruments, or omitted quality: try cost shifters, or absorb product effects."
         )
 
 

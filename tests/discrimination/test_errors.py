@@ -72,6 +72,9 @@ def test_a_group_whose_demand_rises_is_named(name):
         results = model._with(products=table, random=None, agents=None).fit()
     assert any("not negative for groups b:" in str(warning.message) for warning in caught)
     assert "not negative for groups b:" in " ".join(str(results).split())
+    with pytest.warns(Warning) as caught:
+        model._with(products=table, random=None, agents=None).fit(fixed={"beta[prices | b]": -2.0})
+    assert any("logit at the observed prices shows this for groups b," in str(warning.message) for warning in caught)
 
 
 @pytest.mark.parametrize("name", ["max", "average", "group"])
