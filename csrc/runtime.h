@@ -69,17 +69,16 @@ static inline void fb_free_chunks(fb_chunk *chunk) {
     }
 }
 
-/* In small pages, a large market spends a third of its time on faults, and threads queue for them. */
+/* In small pages, a large market spends a third of its time on faults, and threads queue for them. Only the huge pages
+ * that lie within the allocation are asked for: aligning it to them would fragment the heap. */
 static inline void *fb_allocate(size_t bytes) {
-#if defined(MADV_HUGEPAGE) && !FB_SEPARATE_CHUNKS
-    const size_t page = (size_t)2 << 20, rounded = (bytes + page - 1) / page * page;
-    if (bytes >= page / 2) {
-        void *memory = aligned_alloc(page, rounded);
-        if (memory) madvise(memory, rounded, MADV_HUGEPAGE); /* a refusal only costs time */
-        return memory;
-    }
+    void *memory = malloc(bytes);
+#ifdef MADV_HUGEPAGE
+    const uintptr_t page = (uintptr_t)2 << 20, begin = ((uintptr_t)memory + page - 1) / page * page;
+    const uintptr_t end = ((uintptr_t)memory + bytes) / page * page;
+    if (memory && bytes >= 2 * page) madvise((void *)begin, end - begin, MADV_HUGEPAGE); /* a refusal only costs time */
 #endif
-    return malloc(bytes);
+    return memory;
 }
 
 static inline void fb_grow(fb_worker *worker, size_t bytes) {
