@@ -10,19 +10,20 @@
 typedef struct {
     const fb_conditions *asked;
     const double *boosted_margins, *sharp_margins; /* the latter: z m */
-    const double *packed;                          /* [moves][products][4]: what the four sums weigh */
+    const double *packed;                          /* [products][moves][4]: what the four sums weigh */
+    const int64_t *segments;                       /* by product */
+    int64_t span;
 } conditions_request;
 
-/* Tiles taken together share each update of the totals, and moves taken together share each read of a tile. */
-#define CONDITION_TILES 4
-#define MOVES (PIECES <= 2 ? 2 : 1)
-#define TALLIED_ROWS (PIECES <= 2 ? 4 : 3)
+/* Moves taken together share each read of a tile, in the sums over products; a batch does, in those over agents. */
+#define MOVES (PIECES <= 2 ? 3 : 1)
+#define BATCH 6
 
 /* One tile's working arrays, as offsets in lanes. Those by segment have room for weigh_by_conduct. */
 typedef struct {
     int64_t earned, owned, firm; /* by segment: sums of margin x P, those weighed by conduct, and K */
     int64_t slopes;              /* by nest: w a x scale */
-    /* The rest are there for each of the moves taken together, `apart` lanes from the last one's. */
+    /* The rest are there for each move of a batch, `apart` lanes from the last one's. */
     int64_t moved;         /* by segment: dK */
     int64_t mixed, growth; /* by nest: Z and dP / P */
     int64_t plain, sloped; /* by nest: the weights of two sums over agents; the third's replace dK */
@@ -36,57 +37,47 @@ INLINE conditions_layout lay_out_conditions(const fb_cell *cell) {
     conditions_layout at = {0, room - firms->segments, room, room + firms->segments};
     at.moved = at.slopes + cell->nests, at.mixed = at.moved + room, at.growth = at.mixed + cell->nests;
     at.plain = at.growth + cell->nests, at.sloped = at.plain + cell->nests;
-    at.apart = at.sloped + cell->nests - at.moved, at.room = at.moved + MOVES * at.apart;
+    at.apart = at.sloped + cell->nests - at.moved, at.room = at.moved + BATCH * at.apart;
     while (at.inner < firms->segments && firms->nests[at.inner] < cell->leaves) at.inner++;
     return at;
 }
 
 #define EACH_MOVE UNROLLED_FOR (int v = 0; v < count; v++)
 
-/* By innermost nest, the sum of exponential x dV; by innermost segment, that of exponential x (z m dV + dm). Memory is
- * asked for `pace` more bytes from `ahead` with each product. */
+/* By innermost nest, the sum of exponential x dV; by innermost segment, that of exponential x (z m dV + dm). */
 INLINE void sum_moves(const fb_cell *cell, const tile_view *tile, const int count, const int taste_only,
-                      const fb_move *moves, const double *packed, const char *ahead, int64_t pace, int64_t apart,
-                      lane *by_nest, lane *by_segment) {
+                      const fb_move *moves, const double *packed, int64_t next, int64_t apart, lane *by_nest,
+                      lane *by_segment) {
     const int64_t runs = cell->by_firm.runs, *bounds = cell->by_firm.bounds, *leaves = cell->by_firm.leaves,
-                  *of_run = cell->by_firm.of_run, next = 4 * cell->products;
+                  *of_run = cell->by_firm.of_run;
     const lane *rows = tile->exponentials;
-    lane tastes[MOVES], sums[MOVES], firms[MOVES];
+    lane sums[MOVES][2], firms[MOVES][2]; /* without and with the taste, which multiplies them afterwards */
     EACH_MOVE {
-        tastes[v] = load(moves[v].taste + tile->first);
         for (int64_t n = 0; n < cell->nests; n++) by_nest[v * apart + n] = splat(0);
     }
     for (int64_t run = 0, seen = 0, j = 0; run < runs;) {
         const int64_t leaf = leaves[run];
-        EACH_MOVE sums[v] = splat(0);
+        EACH_MOVE sums[v][0] = by_nest[v * apart + leaf], sums[v][1] = splat(0);
         do {
-            EACH_MOVE firms[v] = splat(0);
-            for (const int64_t end = bounds[run + 1]; j < end; j++, ahead += pace) {
+            EACH_MOVE firms[v][0] = firms[v][1] = splat(0);
+            for (const int64_t end = bounds[run + 1]; j < end; j++, packed += next) {
                 const lane row = rows[j];
-                PREFETCH(ahead);
-                EACH_MOVE {
-                    const double *factors = packed + v * next + 4 * j;
-                    lane utility = splat(factors[1]), earning = splat(factors[3]);
-                    if (!taste_only) {
-                        utility = plus_product(splat(factors[0]), utility, tastes[v]);
-                        earning = plus_product(splat(factors[2]), earning, tastes[v]);
-                    }
-                    sums[v] = plus_product(sums[v], row, utility), firms[v] = plus_product(firms[v], row, earning);
+                prefetch_lane(rows + j + SOON);
+                EACH_MOVE UNROLLED_FOR (int k = taste_only; k < 2; k++) {
+                    sums[v][k] = plus_product(sums[v][k], row, splat(packed[4 * v + k]));
+                    firms[v][k] = plus_product(firms[v][k], row, splat(packed[4 * v + 2 + k]));
                 }
             }
             const int fresh = of_run[run] == seen; /* segments are numbered as they first appear */
             seen += fresh;
             EACH_MOVE {
                 lane *into = by_segment + v * apart + of_run[run];
-                const lane sum = taste_only ? mul(firms[v], tastes[v]) : firms[v];
+                const lane sum = plus_product(firms[v][0], firms[v][1], load(moves[v].taste + tile->first));
                 if (fresh) *into = sum;
                 else *into = add(*into, sum);
             }
         } while (++run < runs && leaves[run] == leaf);
-        EACH_MOVE {
-            lane *into = by_nest + v * apart + leaf;
-            *into = taste_only ? plus_product(*into, sums[v], tastes[v]) : add(*into, sums[v]);
-        }
+        EACH_MOVE by_nest[v * apart + leaf] = plus_product(sums[v][0], sums[v][1], load(moves[v].taste + tile->first));
     }
 }
 
@@ -108,11 +99,11 @@ INLINE void move_nests(const fb_cell *cell, const tile_view *tile, lane *mixed, 
 
 /* From those sums to the weights of the sums over agents. */
 INLINE void spread_moves(const fb_cell *cell, const tile_view *tile, const int count, const conditions_layout *at,
-                         lane *work) {
+                         const lane *common, lane *work) {
     const int64_t segments = cell->by_firm.segments, inner = at->inner, apart = at->apart;
     const int64_t *nests = cell->by_firm.nests, *parents = cell->by_firm.parents;
-    const lane *earned = work + at->earned, *owned = work + at->owned, *firm = work + at->firm;
-    const lane *scale = tile->scale, *mix = tile->mix, *slopes = work + at->slopes, *totals[MOVES];
+    const lane *earned = common + at->earned, *owned = common + at->owned, *firm = common + at->firm;
+    const lane *scale = tile->scale, *mix = tile->mix, *slopes = common + at->slopes, *totals[MOVES];
     lane *mixed = work + at->mixed, *growth = work + at->growth, *moved = work + at->moved, *sloped = work + at->sloped;
     EACH_MOVE {
         move_nests(cell, tile, mixed + v * apart, growth + v * apart);
@@ -163,79 +154,6 @@ static void spread_weights(const fb_cell *cell, const tile_view *tile, const fb_
         work[at->moved + s] = minus_product(splat(0), work[at->sloped + firms->nests[s]], firm[s]);
 }
 
-typedef struct {
-    const lane *rows, *weights[3];
-    int64_t tiles, row_step, weight_step, apart, stride;
-} weighed_tiles;
-
-INLINE void tally_products(const weighed_tiles *from, const int count, int64_t j, const int products,
-                           const double *sharp_margins, vec *totals) {
-    vec sums[MOVES][TALLIED_ROWS][3];
-    totals += j;
-    EACH_MOVE UNROLLED_FOR (int r = 0; r < products; r++) {
-        sums[v][r][0] = totals[2 * v * from->stride + r], sums[v][r][1] = v_set(0.0);
-        sums[v][r][2] = totals[(2 * v + 1) * from->stride + r];
-    }
-    const lane *rows = from->rows + j;
-    for (int64_t t = 0, at = 0; t < from->tiles; t++, rows += from->row_step, at += from->weight_step) {
-        EACH_PIECE {
-            vec own[TALLIED_ROWS];
-            UNROLLED_FOR (int r = 0; r < products; r++) own[r] = in_register(rows[r].piece[q]);
-            EACH_MOVE UNROLLED_FOR (int k = 0; k < 3; k++) {
-                const vec weight = in_register(from->weights[k][at + v * from->apart].piece[q]);
-                UNROLLED_FOR (int r = 0; r < products; r++) sums[v][r][k] = v_fma(own[r], weight, sums[v][r][k]);
-            }
-        }
-    }
-    EACH_MOVE UNROLLED_FOR (int r = 0; r < products; r++) {
-        totals[2 * v * from->stride + r] = sums[v][r][0];
-        totals[(2 * v + 1) * from->stride + r] = v_fma(v_set(sharp_margins[j + r]), sums[v][r][1], sums[v][r][2]);
-    }
-}
-
-INLINE void tally_runs(const fb_cell *cell, const int count, const lane *rows, int64_t tiles,
-                       const conditions_layout *at, const lane *work, const double *sharp_margins, vec *totals) {
-    const fb_partition *firms = &cell->by_firm;
-    weighed_tiles from = {rows, {NULL}, tiles, cell->products, at->room, at->apart, cell->stride};
-    for (int64_t run = 0, j = 0; run < firms->runs; run++) {
-        const int64_t leaf = firms->leaves[run], end = firms->bounds[run + 1];
-        from.weights[0] = work + at->plain + leaf, from.weights[1] = work + at->sloped + leaf;
-        from.weights[2] = work + at->moved + firms->of_run[run];
-        /* A last product alone would wait on each of its few sums, so the last blocks are evened out. */
-        for (; j + TALLIED_ROWS <= end && j + TALLIED_ROWS + 1 != end; j += TALLIED_ROWS)
-            tally_products(&from, count, j, TALLIED_ROWS, sharp_margins, totals);
-        if (TALLIED_ROWS > 3 && j + 3 <= end) tally_products(&from, count, j, 3, sharp_margins, totals), j += 3;
-        for (; j + 2 <= end; j += 2) tally_products(&from, count, j, 2, sharp_margins, totals);
-        if (j < end) tally_products(&from, count, j++, 1, sharp_margins, totals);
-    }
-}
-
-static void tally_conditions(const fb_cell *cell, int count, const lane *rows, int64_t tiles,
-                             const conditions_layout *at, const lane *work, const double *sharp_margins, vec *totals) {
-    if (count == MOVES) tally_runs(cell, MOVES, rows, tiles, at, work, sharp_margins, totals);
-    else tally_runs(cell, 1, rows, tiles, at, work, sharp_margins, totals);
-}
-
-/* The weights that moves [first, first + count) give one tile. */
-static void weigh_moves(const fb_cell *cell, const conditions_request *request, const tile_view *tile, int64_t first,
-                        int count, const conditions_layout *at, lane *work) {
-    const fb_move *moves = request->asked->moves + first;
-    /* Each move asks memory for its part of a later tile. */
-    const int64_t pace = (int64_t)sizeof(lane) / request->asked->move_count;
-    const char *ahead = (const char *)rows_ahead(cell, tile, CONDITION_TILES) + first * pace * cell->products;
-    const double *packed = request->packed + 4 * first * cell->products;
-#define SUM(count, taste_only)                                                                                \
-    sum_moves(cell, tile, count, taste_only, moves, packed, ahead, count * pace, at->apart, work + at->mixed, \
-              work + at->moved)
-    if (count == MOVES && moves->delta) SUM(MOVES, 0);
-    else if (count == MOVES) SUM(MOVES, 1);
-    else if (moves->delta) SUM(1, 0);
-    else SUM(1, 1);
-#undef SUM
-    if (count == MOVES) spread_moves(cell, tile, MOVES, at, work);
-    else spread_moves(cell, tile, 1, at, work);
-}
-
 static void prepare_conditions(const fb_cell *cell, const tile_view *tile, const double *boosted_margins,
                                const conditions_layout *at, lane *work) {
     const fb_partition *firms = &cell->by_firm;
@@ -247,31 +165,59 @@ static void prepare_conditions(const fb_cell *cell, const tile_view *tile, const
         work[at->slopes + n] = n < cell->leaves ? mul(sloped, tile->scale[n]) : sloped;
 }
 
+INLINE void weigh_together(const fb_cell *cell, const conditions_request *request, const tile_view *tile, int64_t first,
+                           const int count, const conditions_layout *at, lane *work, int64_t place) {
+    const fb_move *moves = request->asked->moves + first;
+    const double *packed = request->packed + 4 * first;
+    const int64_t next = 4 * request->asked->move_count;
+    lane *own = work + place * at->apart, *by_nest = own + at->mixed, *by_segment = own + at->moved;
+    if (moves->delta) sum_moves(cell, tile, count, 0, moves, packed, next, at->apart, by_nest, by_segment);
+    else sum_moves(cell, tile, count, 1, moves, packed, next, at->apart, by_nest, by_segment);
+    /* The sums above come first, since they have work enough to hide the wait for memory. */
+    if (!first) prepare_conditions(cell, tile, request->boosted_margins, at, work);
+    spread_moves(cell, tile, count, at, work, own);
+}
+
+/* The sets of weights that moves and weights [first, last) give one tile. */
+static void weigh_batch(const fb_cell *cell, const conditions_request *request, const tile_view *tile, int64_t first,
+                        int64_t last, const conditions_layout *at, lane *work) {
+    const int64_t moves = request->asked->move_count, end = last < moves ? last : moves;
+    int64_t k = first;
+    if (!first && !moves) prepare_conditions(cell, tile, request->boosted_margins, at, work);
+    for (; MOVES > 2 && k + 3 <= end && k + 4 != end; k += 3)
+        weigh_together(cell, request, tile, k, MOVES, at, work, k - first);
+    for (; MOVES > 1 && k + 2 <= end; k += 2) weigh_together(cell, request, tile, k, MOVES - 1, at, work, k - first);
+    for (; k < end; k++) weigh_together(cell, request, tile, k, 1, at, work, k - first);
+    for (; k < last; k++)
+        spread_weights(cell, tile, request->asked->weights + k - moves, at, work + at->firm,
+                       work + (k - first) * at->apart);
+}
+
 static void condition_tiles(const fb_cell *cell, const void *context, int64_t index, int64_t end, lane *scratch,
-                            vec *totals) {
+                            void *totals) {
     const conditions_request *request = (const conditions_request *)context;
-    const fb_conditions *asked = request->asked;
     const conditions_layout at = lay_out_conditions(cell);
-    const int64_t moves = asked->move_count, all = moves + asked->weight_count;
-    tile_view tiles[CONDITION_TILES];
-    for (; index < end; index += CONDITION_TILES) {
-        const int64_t span = end - index < CONDITION_TILES ? end - index : CONDITION_TILES;
-        for (int64_t t = 0; t < span; t++) {
-            tiles[t] = view_tile(cell, index + t);
-            prepare_conditions(cell, tiles + t, request->boosted_margins, &at, scratch + t * at.room);
-        }
-        for (int64_t k = 0; k < all;) {
-            const int count = (k < moves ? moves : all) - k >= MOVES ? MOVES : 1;
-            for (int64_t t = 0; t < span; t++) {
-                lane *work = scratch + t * at.room;
-                if (k < moves) weigh_moves(cell, request, tiles + t, k, count, &at, work);
-                for (int v = 0; k >= moves && v < count; v++)
-                    spread_weights(cell, tiles + t, asked->weights + k + v - moves, &at, work + at.firm,
-                                   work + v * at.apart);
+    const int64_t all = request->asked->move_count + request->asked->weight_count, batches = (all + BATCH - 1) / BATCH;
+    weighed_span span = {NULL,
+                         {scratch + at.plain, scratch + at.sloped},
+                         scratch + at.moved,
+                         0,
+                         at.room,
+                         0,
+                         at.apart,
+                         request->segments,
+                         request->sharp_margins};
+    for (; index < end; index += span.tiles) {
+        span.rows = view_tile(cell, index).exponentials;
+        span.tiles = end - index < request->span ? end - index : request->span;
+        for (int64_t batch = 0; batch < batches; batch++) {
+            const int64_t first = all * batch / batches, last = all * (batch + 1) / batches;
+            for (int64_t t = 0; t < span.tiles; t++) {
+                const tile_view tile = view_tile(cell, index + t);
+                weigh_batch(cell, request, &tile, first, last, &at, scratch + t * at.room);
             }
-            tally_conditions(cell, count, tiles[0].exponentials, span, &at, scratch, request->sharp_margins,
-                             totals + 2 * k * cell->stride);
-            k += count;
+            span.sets = last - first;
+            tally_span(cell, &span, (double *)totals + 2 * first * cell->stride);
         }
     }
 }
@@ -286,21 +232,20 @@ static void move_conditions(fb_cell *cell, const fb_conditions *asked, double *o
         const double sharpness = 1 / cell->lambdas[nests->leaves[run]];
         for (int64_t j = nests->bounds[run]; j < nests->bounds[run + 1]; j++) sharp[j] = sharpness * asked->margins[j];
     }
-    for (const fb_move *move = asked->moves; move < asked->moves + asked->move_count; move++)
-        for (int64_t j = 0; j < cell->products; j++, into += 4) {
+    for (int64_t j = 0; j < cell->products; j++)
+        for (const fb_move *move = asked->moves; move < asked->moves + asked->move_count; move++, into += 4) {
             const double boost = cell->boosts[j], value = boost * move->values[j];
             into[1] = value, into[3] = sharp[j] * value;
             if (!move->delta) continue;
             const double delta = boost * move->delta[j];
             into[0] = delta, into[2] = boost * move->margins[j] + sharp[j] * delta;
         }
-    const conditions_request request = {asked, boosted_copy(cell, 1, asked->margins), sharp, packed};
-    const sweep_plan plan = {cell,
-                             condition_tiles,
-                             &request,
-                             CONDITION_TILES * lay_out_conditions(cell).room,
-                             outputs * cell->stride,
-                             CONDITION_TILES};
+    const int64_t span = span_of(cell);
+    const conditions_request request = {
+        asked, boosted_copy(cell, 1, asked->margins), sharp, packed, segments_by_product(cell), span};
+    const sweep_plan plan = {
+        cell, condition_tiles, &request, span * lay_out_conditions(cell).room, outputs * cell->stride + FB_LANE, span,
+        1};
     const double *totals = sweep(&plan);
     for (int64_t k = 0; k < outputs; k++) apply_boosts(cell, totals + k * cell->stride, out + k * cell->stride);
     fb_release(cell->worker, mark);

@@ -58,7 +58,8 @@ INLINE void cross_vectors(const fb_cell *cell, const fb_partition *partition, co
 }
 
 static void cross_tiles(const fb_cell *cell, const void *request, int64_t index, int64_t end, lane *scratch,
-                        vec *totals) {
+                        void *sums_by_product) {
+    vec *totals = (vec *)sums_by_product;
     const cross_request *asked = (const cross_request *)request;
     const fb_partition *partition = asked->by_firm ? &cell->by_firm : &cell->by_nest;
     lane *sums = scratch + 2 * cell->products;

@@ -115,14 +115,14 @@ static void multiply(int64_t count, int64_t apart, int64_t size, const double *v
 }
 
 /* The weights on past differences, newest first. Those that newer ones all but repeat get none. */
-static void fit_history(const fb_history *history, int64_t count, const int64_t *order, double *weights) {
+INLINE void fit_history(const fb_history *history, const int64_t count, const int64_t *order, double *weights) {
     double lower[FB_MAX_MEMORY][FB_MAX_MEMORY], scaled[FB_MAX_MEMORY], inverses[FB_MAX_MEMORY];
-    for (int64_t r = 0; r < count; r++) {
+    UNROLLED_FOR (int64_t r = 0; r < count; r++) {
         const double *products = history->products + order[r] * FB_MAX_MEMORY;
         double pivot = products[order[r]];
-        for (int64_t c = 0; c < r; c++) {
+        UNROLLED_FOR (int64_t c = 0; c < r; c++) {
             double value = products[order[c]];
-            for (int64_t k = 0; k < c; k++) value -= scaled[k] * lower[c][k];
+            UNROLLED_FOR (int64_t k = 0; k < c; k++) value -= scaled[k] * lower[c][k];
             scaled[c] = value;
             lower[r][c] = value * inverses[c];
             pivot -= value * lower[r][c];
@@ -130,9 +130,9 @@ static void fit_history(const fb_history *history, int64_t count, const int64_t 
         }
         inverses[r] = pivot > 1e-10 * products[order[r]] && pivot > 1e-300 ? 1 / pivot : 0;
     }
-    for (int64_t r = count - 1; r >= 0; r--) {
+    UNROLLED_FOR (int64_t r = count - 1; r >= 0; r--) {
         weights[r] *= inverses[r];
-        for (int64_t c = r + 1; c < count; c++) weights[r] -= lower[c][r] * weights[c];
+        UNROLLED_FOR (int64_t c = r + 1; c < count; c++) weights[r] -= lower[c][r] * weights[c];
     }
 }
 
@@ -165,7 +165,16 @@ static void extrapolate(fb_history *history, double *point, const double *step) 
             total_of(with_newest);
         weights[r] = total_of(with_step);
     }
-    fit_history(history, count, order, weights);
+    /* Unrolled for its own length, a short history stays in registers. */
+#define FIT(known) fit_history(history, known, order, weights)
+    if (count == 1) FIT(1);
+    else if (count == 2) FIT(2);
+    else if (count == 3) FIT(3);
+    else if (count == 4) FIT(4);
+    else if (count == 5) FIT(5);
+    else if (count == 6) FIT(6);
+    else FIT(count);
+#undef FIT
     for (int64_t k = 0; count && k < lanes; k++) {
         lane correction = splat(0);
         for (int64_t r = 0; r < count; r++)
@@ -196,6 +205,8 @@ static double largest(int64_t count, const double *in) {
     vec top = v_set(0.0), flaws = top;
     EACH_PIECE top = v_max(top, tops.piece[q]), flaws = v_add(flaws, not_finite.piece[q]);
     v_store(parts, top);
-    for (int k = 1; k < WIDTH; k++) parts[0] = parts[k] > parts[0] ? parts[k] : parts[0];
+    UNROLLED_FOR (int half = WIDTH / 2; half; half /= 2) {
+        UNROLLED_FOR (int k = 0; k < half; k++) parts[k] = parts[k + half] > parts[k] ? parts[k + half] : parts[k];
+    }
     return parts[0] + total_of(flaws);
 }

@@ -23,6 +23,7 @@ INLINE lane all_plain_utilities(const fb_cell *cell, int64_t first, lane *total,
     lane top = splat(0);
     int64_t j = 0;
     for (; PIECES <= 2 && j + 4 <= cell->products; j += 4) top = plain_utilities(cell, first, j, 4, top, total, out);
+    for (; PIECES <= 2 && j + 2 <= cell->products; j += 2) top = plain_utilities(cell, first, j, 2, top, total, out);
     for (; j < cell->products; j++) top = plain_utilities(cell, first, j, 1, top, total, out);
     return top;
 }
@@ -82,6 +83,7 @@ static void nudge(const fb_cell *cell, const tile_view *tile) {
     lane *const rows = tile->exponentials;
     for (int64_t j = 0; j < cell->products; j++) {
         const lane x = times(cell->nudges[j], slope);
+        prefetch_lane(rows + j + SOON);
         lane sum = plus_product(splat(1.0 / 24), x, splat(1.0 / 120));
         sum = plus_product(splat(0.5), x, plus_product(splat(1.0 / 6), x, sum));
         rows[j] = plus_product(rows[j], mul(rows[j], x), plus_product(splat(1), x, sum));
@@ -134,52 +136,55 @@ static void settle_nests(const fb_cell *cell, const tile_view *tile, lane *value
 typedef struct {
     int refresh;
     const double *boosted_margins;
+    const int64_t *segments; /* by product */
+    int64_t span;
 } integration;
+
+/* Bring a tile's exponentials up to date, and find its agents' scales. `scratch` has a lane for each product, and two
+ * for each nest. */
+static void settle_tile(const fb_cell *cell, int refresh, const tile_view *tile, lane *scratch) {
+    lane sum, *sums = scratch + cell->products;
+    const int summed =
+        refresh == FB_AFRESH && cell->nests == 1 && !cell->special && exponentiate_unshifted(cell, tile, &sum);
+    if (refresh == FB_AFRESH && !summed) exponentiate(cell, tile, scratch);
+    if (refresh == FB_NUDGED) nudge(cell, tile);
+    if (cell->nests > 1) {
+        settle_nests(cell, tile, sums, sums + cell->nests);
+    } else {
+        if (!summed) sum = add(*tile->root_value, weigh(tile->exponentials, cell->boosts, 0, cell->products));
+        tile->scale[0] = divide(splat(1), sum);
+        *tile->outside = mul(*tile->root_value, tile->scale[0]);
+    }
+}
 
 static void tally_foc(const fb_cell *cell, const tile_view *tile, const double *boosted_margins, lane *slopes,
                       lane *sums, vec *totals) {
     const fb_partition *firms = &cell->by_firm;
     const lane *rows = tile->exponentials, *ahead = rows_ahead(cell, tile, 2);
-    const int64_t step = price_slopes(cell, 1, tile->first, slopes);
     vec *own = totals + cell->stride, *cross = own + cell->stride;
+    price_slopes(cell, 1, tile->first, slopes);
     weigh_segments(firms, tile, boosted_margins, sums);
     mix_sums(firms, tile->mix, sums);
     for (int64_t run = 0; run < firms->runs; run++) {
         const lane weights = mul(tile->weights, tile->scale[firms->leaves[run]]);
-        const lane sloped = step ? weights : mul(weights, slopes[0]), mixed = mul(sloped, sums[firms->of_run[run]]);
+        const lane mixed = mul(weights, sums[firms->of_run[run]]);
         for (int64_t j = firms->bounds[run], end = firms->bounds[run + 1]; j < end; j++) {
-            lane row = rows[j];
+            const lane row = rows[j], sloped = mul(row, slopes[j]);
             prefetch_lane(ahead + j);
-            tally(totals + j, row, weights);
-            if (step) row = mul(row, slopes[j]);
-            tally(own + j, row, sloped);
-            tally(cross + j, row, mixed);
+            tally(totals + j, row, weights), tally(own + j, sloped, weights), tally(cross + j, sloped, mixed);
         }
     }
 }
 
-static void integrate_tile(const fb_cell *cell, const void *request, int64_t index, lane *scratch, vec *totals) {
-    const integration *asked = (const integration *)request;
+static void integrate_tile(const fb_cell *cell, const integration *asked, int64_t index, lane *scratch, vec *totals) {
     const fb_partition *nests = &cell->by_nest;
     tile_view tile = view_tile(cell, index);
-    lane *sums = scratch + cell->products;
     if (!cell->exponentials) tile.exponentials = scratch;
-    lane sum;
-    const int summed =
-        asked->refresh == FB_AFRESH && cell->nests == 1 && !cell->special && exponentiate_unshifted(cell, &tile, &sum);
-    if (asked->refresh == FB_AFRESH && !summed) exponentiate(cell, &tile, scratch);
-    if (asked->refresh == FB_NUDGED) nudge(cell, &tile);
-    if (cell->nests > 1) {
-        settle_nests(cell, &tile, sums, sums + cell->nests);
-    } else {
-        if (!summed) sum = add(*tile.root_value, weigh(tile.exponentials, cell->boosts, 0, cell->products));
-        tile.scale[0] = divide(splat(1), sum);
-        *tile.outside = mul(*tile.root_value, tile.scale[0]);
-    }
+    settle_tile(cell, asked->refresh, &tile, scratch);
     tally(totals, tile.weights, *tile.outside);
     totals += FB_LANE;
     if (asked->boosted_margins) {
-        tally_foc(cell, &tile, asked->boosted_margins, scratch, sums, totals);
+        tally_foc(cell, &tile, asked->boosted_margins, scratch, scratch + cell->products, totals);
         return;
     }
     const lane *rows = tile.exponentials;
@@ -188,6 +193,40 @@ static void integrate_tile(const fb_cell *cell, const void *request, int64_t ind
         for (int64_t j = nests->bounds[run], end = nests->bounds[run + 1]; j < end; j++)
             tally(totals + j, rows[j], weights);
     }
+}
+
+/* The lanes that hold one tile's weights in integrate_separable. */
+INLINE int64_t separable_lanes(const fb_cell *cell) { return 2 * (cell->nests + cell->by_firm.segments); }
+
+/* With margins, where price enters through one plain column. Its factor by product is left out of the sums. */
+static void integrate_separable(const fb_cell *cell, const void *request, int64_t index, int64_t end, lane *scratch,
+                                void *totals) {
+    const integration *asked = (const integration *)request;
+    const fb_partition *firms = &cell->by_firm;
+    const int64_t room = separable_lanes(cell);
+    lane *const weights = scratch + cell->products + room;
+    weighed_span span = {
+        NULL, {weights, weights + cell->nests}, weights + 2 * cell->nests, 0, room, 1, 0, asked->segments, NULL};
+    vec outside = v_set(0.0);
+    for (; index < end; index += span.tiles) {
+        span.rows = view_tile(cell, index).exponentials;
+        span.tiles = end - index < asked->span ? end - index : asked->span;
+        for (int64_t t = 0; t < span.tiles; t++) {
+            const tile_view tile = view_tile(cell, index + t);
+            const lane slope = taste_of(cell, cell->priced_columns[0], tile.first);
+            lane *plain = weights + t * room, *sloped = plain + cell->nests, *mixed = sloped + cell->nests;
+            settle_tile(cell, asked->refresh, &tile, scratch);
+            tally(&outside, tile.weights, *tile.outside);
+            for (int64_t n = 0; n < cell->leaves; n++)
+                sloped[n] = mul(plain[n] = mul(tile.weights, tile.scale[n]), slope);
+            weigh_segments(firms, &tile, asked->boosted_margins, mixed);
+            mix_sums(firms, tile.mix, mixed);
+            for (int64_t s = 0; s < firms->segments && firms->nests[s] < cell->leaves; s++)
+                mixed[s] = mul(mixed[s], sloped[firms->nests[s]]);
+        }
+        tally_span(cell, &span, (double *)totals + FB_LANE);
+    }
+    *(double *)totals += total_of(outside);
 }
 
 /* The delta-loop's pass without nests. Two tiles go together, so that one's division hides behind the other's sums. */
@@ -229,24 +268,33 @@ static int64_t integrate_pairs(const fb_cell *cell, int64_t index, int64_t end, 
 }
 
 static void integrate_tiles(const fb_cell *cell, const void *request, int64_t index, int64_t end, lane *scratch,
-                            vec *totals) {
+                            void *totals) {
     const integration *asked = (const integration *)request;
     if (asked->refresh == FB_KEPT && !asked->boosted_margins && cell->nests == 1)
-        index = integrate_pairs(cell, index, end, totals);
-    for (; index < end; index++) integrate_tile(cell, request, index, scratch, totals);
+        index = integrate_pairs(cell, index, end, (vec *)totals);
+    for (; index < end; index++) integrate_tile(cell, asked, index, scratch, (vec *)totals);
 }
 
 static double integrate(fb_cell *cell, int refresh, double *shares, const double *margins, double *own, double *cross) {
     const fb_mark mark = fb_set_mark(cell->worker);
-    const integration request = {refresh, margins ? boosted_copy(cell, 1, margins) : NULL};
-    const sweep_plan plan = {cell, integrate_tiles, &request,
-                             cell->products + 2 * (cell->nests + cell->by_firm.segments),
-                             FB_LANE + (margins ? 3 : 1) * cell->stride};
+    const int separable = margins && fb_is_separable(cell);
+    integration request = {refresh, margins ? boosted_copy(cell, 1, margins) : NULL};
+    sweep_plan plan = {cell, integrate_tiles, &request, cell->products + separable_lanes(cell),
+                       FB_LANE + (margins ? 3 : 1) * cell->stride};
+    if (separable) {
+        request.segments = segments_by_product(cell), plan.span = request.span = span_of(cell);
+        plan.visit = integrate_separable, plan.summed = 1;
+        plan.scratch_lanes += plan.span * separable_lanes(cell), plan.outputs += FB_LANE;
+    }
     const double *totals = sweep(&plan), outside = totals[0];
     apply_boosts(cell, totals + FB_LANE, shares);
     if (margins) {
         apply_boosts(cell, totals + FB_LANE + cell->stride, own);
         apply_boosts(cell, totals + FB_LANE + 2 * cell->stride, cross);
+    }
+    for (int64_t j = 0; separable && cell->slope_column < 0 && j < cell->products; j++) {
+        const double factor = factors_of(cell, 1, cell->priced_columns[0])[j];
+        own[j] *= factor, cross[j] *= factor;
     }
     fb_release(cell->worker, mark);
     return outside;

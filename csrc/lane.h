@@ -27,10 +27,13 @@ typedef struct {
     EACH_PIECE out.piece[q] = (expression); \
     return out
 
-/* x86 compilers would read a value from memory again for each use, and run out of load slots. */
+/* x86 compilers would read a value from memory again for each use, or all values at once, and run out of load slots or
+ * of registers. */
 INLINE vec in_register(vec a) {
 #if defined(__GNUC__) && WIDTH == 4
     __asm__ volatile("" : "+x"(a));
+#elif defined(__GNUC__) && WIDTH == 8
+    __asm__ volatile("" : "+v"(a));
 #endif
     return a;
 }

@@ -69,6 +69,11 @@ static inline int64_t fb_cross_factors(int64_t count) { return (count + 2) * fb_
 static inline int64_t fb_sketch_size(int64_t products) { return (products + fb_padded(FB_RANK)) * FB_RANK; }
 static inline int64_t fb_state_lanes(int64_t nests) { return 4 * nests + 2; }
 
+/* Whether price enters through one plain column, so that a price slope is a product's number times an agent's. */
+static inline int fb_is_separable(const fb_cell *cell) {
+    return cell->priced == 1 && cell->kinds[cell->priced_columns[0]] == FB_PLAIN;
+}
+
 /* The agents of a large cell are summed in blocks. Their number ignores the threads, so that the bits do too. */
 static inline int64_t fb_blocks(int64_t products, int64_t tiles) {
     int64_t blocks = 2;

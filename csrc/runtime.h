@@ -136,6 +136,15 @@ static inline void fb_release(fb_worker *worker, fb_mark mark) {
     worker->current->used = mark.used;
 }
 
+/* Ask memory for some numbers that will soon be read. */
+static inline void fb_prefetch(const double *numbers, int64_t count) {
+#if defined(__GNUC__)
+    for (int64_t k = 0; k < count + 7; k += 8) __builtin_prefetch(numbers + k, 0, 2);
+#else
+    (void)numbers, (void)count;
+#endif
+}
+
 /* Count work done, and look for a stop about every millisecond. Never call this inside a parallel region of a cell. */
 static inline void fb_spend(fb_worker *worker, int64_t work) {
     worker->unpolled_work += work + 256;

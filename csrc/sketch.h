@@ -27,11 +27,18 @@ INLINE void add_weighed_panel(const number_rows *rows, int64_t first, const int 
     for (int64_t t = 0; t < rows->parts; t++) {
         const double *numbers = rows->start + first * rows->across + t * rows->apart;
         for (int64_t k = 0; k < rows->length; k++, panel += FB_RANK) {
-            vec factors[RANK_ROWS];
-            UNROLLED_FOR (int r = 0; r < count; r++) factors[r] = v_set(numbers[r * rows->across + k * rows->along]);
-            UNROLLED_FOR (int q = 0; q < RANK_PIECES; q++) {
-                const vec piece = in_register(v_load(panel + q * WIDTH));
-                UNROLLED_FOR (int r = 0; r < count; r++) sums[r][q] = v_fma(factors[r], piece, sums[r][q]);
+            /* Whichever of the two is fewer is held, so that the sums too stay in registers. */
+            const int by_row = RANK_PIECES < RANK_ROWS;
+            vec held[RANK_PIECES < RANK_ROWS ? RANK_PIECES : RANK_ROWS];
+            UNROLLED_FOR (int h = 0; h < (by_row ? RANK_PIECES : count); h++)
+                held[h] = by_row ? v_load(panel + h * WIDTH) : v_set(numbers[h * rows->across + k * rows->along]);
+            UNROLLED_FOR (int e = 0; e < (by_row ? count : RANK_PIECES); e++) {
+                const vec other = in_register(by_row ? v_set(numbers[e * rows->across + k * rows->along])
+                                                     : v_load(panel + e * WIDTH));
+                UNROLLED_FOR (int h = 0; h < (by_row ? RANK_PIECES : count); h++) {
+                    vec *sum = by_row ? &sums[e][h] : &sums[h][e];
+                    *sum = v_fma(held[h], other, *sum);
+                }
             }
         }
     }

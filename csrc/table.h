@@ -3,6 +3,7 @@
 
 #include "curve.h"
 #include "tile.h"
+#include "tally.h"
 
 #include "integrate.h"
 #include "cross.h"

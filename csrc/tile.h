@@ -9,11 +9,11 @@
 /* Run a statement on each `thread` of a `team`, in the caller's floating-point mode, so that the bits are the same. */
 #define IN_TEAM(threads, statement)                                                   \
     do {                                                                              \
-        const unsigned mode = fb_float_mode();                                        \
         if ((threads) <= 1) {                                                         \
             ALONE(statement);                                                         \
             break;                                                                    \
         }                                                                             \
+        const unsigned mode = fb_float_mode();                                        \
         fb_keep_subnormals(); /* a thread that starts now keeps this mode for life */ \
         PRAGMA(omp parallel num_threads(threads)) {                                   \
             const int thread = omp_get_thread_num(), team = omp_get_num_threads();    \
@@ -66,6 +66,9 @@ INLINE const lane *rows_ahead(const fb_cell *cell, const tile_view *tile, int64_
     const int within = cell->exponentials && index >= 0 && index < cell->tiles;
     return within ? (const lane *)cell->exponentials + index * cell->products : tile->exponentials;
 }
+
+/* So many lanes ahead of a loop that reads them in turn, they arrive in time. */
+#define SOON 96
 
 INLINE void prefetch_lane(const lane *row) { PREFETCH(row), PREFETCH((const char *)row + sizeof(lane) / 2); }
 
@@ -198,15 +201,16 @@ static double *boosted_copy(const fb_cell *cell, int64_t count, const double *ve
 typedef struct {
     fb_cell *cell;
     void (*visit)(const fb_cell *, const void *request, int64_t begin, int64_t end, lane *scratch,
-                  vec *totals); /* tiles */
+                  void *totals); /* tiles */
     const void *request;
     int64_t scratch_lanes, outputs; /* outputs: whole lanes */
     int64_t span;                   /* the tiles of a large cell that are visited at once, if not two */
+    int summed;                     /* whether each total is one number, rather than a vector of partial sums */
 } sweep_plan;
 
 #define EACH_TILE(name, visit_tile)                                                                          \
     static void name(const fb_cell *cell, const void *request, int64_t begin, int64_t end, lane *scratch,    \
-                     vec *totals) {                                                                          \
+                     void *totals) {                                                                         \
         for (int64_t index = begin; index < end; index++) visit_tile(cell, request, index, scratch, totals); \
     }
 
@@ -216,8 +220,8 @@ static void sweep_block(const sweep_plan *plan, int64_t block, int64_t blocks, i
     const int64_t end = blocks > 1 ? cell->tiles * (block + 1) / blocks : cell->tiles;
     const int enormous = cell->products * cell->tiles > (1 << 20);
     const int64_t span = plan->span ? plan->span : 2;
-    vec *totals = (vec *)(scratch + plan->scratch_lanes);
-    memset(totals, 0, (size_t)plan->outputs * sizeof(vec));
+    vec *totals = plan->summed ? (vec *)out : (vec *)(scratch + plan->scratch_lanes);
+    memset(totals, 0, (size_t)plan->outputs * (plan->summed ? sizeof(double) : sizeof(vec)));
     if (blocks == 1) plan->visit(cell, plan->request, begin, end, scratch, totals);
     for (int64_t done = 0; blocks > 1 && done < end - begin; done += span) {
         const int64_t count = end - begin - done < span ? end - begin - done : span,
@@ -227,7 +231,7 @@ static void sweep_block(const sweep_plan *plan, int64_t block, int64_t blocks, i
         if (enormous && *cell->worker->outcome) break;
         plan->visit(cell, plan->request, first, first + count, scratch, totals);
     }
-    for (int64_t k = 0; k < plan->outputs; k += WIDTH) v_store(out + k, v_sums(totals + k));
+    for (int64_t k = 0; !plan->summed && k < plan->outputs; k += WIDTH) v_store(out + k, v_sums(totals + k));
 }
 
 INLINE int claim_block(char *claimed) {
@@ -261,7 +265,7 @@ static double *sweep(const sweep_plan *plan) {
     fb_worker *worker = plan->cell->worker;
     const int blocks = (int)fb_blocks(plan->cell->products, plan->cell->tiles);
     const int threads = worker->threads < blocks ? worker->threads : blocks;
-    const int64_t room = plan->scratch_lanes + plan->outputs / PIECES;
+    const int64_t room = plan->scratch_lanes + (plan->summed ? 0 : plan->outputs / PIECES);
     double *out = fb_doubles(worker, blocks * plan->outputs);
     lane *scratch = (lane *)fb_doubles(worker, threads * room * FB_LANE);
     plan->cell->backwards = !plan->cell->backwards;

@@ -192,7 +192,7 @@ cdef bind_and_run(str task, dict fields, int isa, int threads, bint within):
     cdef int64_t failed = count
     cdef int outcome
     memset(&job, 0, sizeof(Job))
-    job.failed = &failed
+    job.count, job.failed = count, &failed
     job.primitives, job.order = fb_available(isa), integers(fields, "order", count)
     job.rows, job.cells, job.agents = len(fields["slots"]), len(fields["groups"]), len(fields["weights"])
     job.columns, job.terms, job.directions = len(fields["kinds"]), len(fields["term_values"]), fields["directions"]

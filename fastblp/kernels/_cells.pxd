@@ -36,7 +36,8 @@ cdef struct Market:
     Cell* cells
     int64_t index, count, size, slots
     int64_t passes, price_iterations
-    bint warm  # delta, prices and margins hold a start
+    bint warm       # delta, prices and margins hold a start
+    bint backwards  # the last round of the cells went from the last to the first
     double* delta
     double* prices
     double* margins
@@ -45,11 +46,19 @@ cdef struct Market:
 
 
 cdef Market* load_market(fb_worker* worker, const Job* job, int64_t index, bint keep) noexcept nogil
+cdef void prefetch_market(const Job* job, int64_t index) noexcept nogil
 cdef void read_rows(const Market* market, const double* rows, double* vector) noexcept nogil
 cdef void write_rows(const Market* market, const double* vector, double* rows) noexcept nogil
 cdef double* read_agents(const Cell* cell, const double* values) noexcept nogil
 cdef void set_prices(Cell* cell, const double* prices) noexcept nogil
 cdef void integrate(Cell* cell, const double* delta, const double* margins) noexcept nogil
+
+
+cdef inline int64_t cell_in_turn(Market* market, int64_t turn) noexcept nogil:
+    """Each round of the cells turns around, to begin with those that the last one left in cache."""
+    if turn == 0:
+        market.backwards = not market.backwards
+    return market.count - 1 - turn if market.backwards else turn
 
 
 cdef inline int64_t unknown_of(const Cell* cell, int64_t product, bint joined) noexcept nogil:

@@ -17,6 +17,7 @@ from fastblp.kernels._native cimport *
 cdef double REACH = 100.0
 # With fewer products, factoring is about as quick as a sketch; with fewer agents, passes are too cheap to need one.
 cdef int64_t SKETCHED_SIZE = 200
+cdef int64_t SMALL_CELL = 100
 
 
 cdef Market* load_market(fb_worker* worker, const Job* job, int64_t index, bint keep) noexcept nogil:
@@ -37,6 +38,22 @@ cdef Market* load_market(fb_worker* worker, const Job* job, int64_t index, bint 
     market.offsets = market.margins + market.size
     read_rows(market, job.offsets, market.offsets)
     return market
+
+
+cdef void prefetch_market(const Job* job, int64_t index) noexcept nogil:
+    """Ask memory for a market's first cell. In a small one, waiting for it would take a tenth of the time."""
+    cdef int64_t k, cell = job.market_cells[index], row = job.cell_rows[cell], agent = job.agent_starts[cell]
+    cdef int64_t products = job.cell_rows[cell + 1] - row, agents = job.agent_counts[cell]
+    if products > SMALL_CELL:
+        return
+    fb_prefetch(job.targets + row, products)
+    fb_prefetch(job.weights + agent, agents)
+    for k in range(job.columns):
+        if job.kinds[k] == FB_PLAIN:
+            fb_prefetch(job.values[k] + row, products)
+    for k in range(job.terms):
+        if job.term_features[k] >= 0:
+            fb_prefetch(job.features + job.term_features[k] * job.agents + agent, agents)
 
 
 cdef void read_rows(const Market* market, const double* rows, double* vector) noexcept nogil:
@@ -149,27 +166,39 @@ cdef void load_tastes(Cell* cell) noexcept nogil:
     cdef const Job* job = cell.job
     cdef fb_cell* core = &cell.core
     cdef int64_t i, k, term, agents = core.agents, padded = core.tiles * FB_LANE
-    cdef double* means = fb_zeros(core.worker, job.columns)
+    cdef double* means = fb_zeros(core.worker, 2 * job.columns)
+    cdef double* begun = means + job.columns  # a first term is written, which spares a pass to clear the tastes
     cdef double* taste
     cdef const double* feature
     cdef double value, scaling
-    core.tastes = fb_zeros(core.worker, job.columns * padded)
+    core.tastes = fb_doubles(core.worker, job.columns * padded)
     cell.gains = <double**>fb_take(core.worker, job.columns * sizeof(double*))
+    for k in range(job.columns):
+        memset(core.tastes + (k + 1) * padded - FB_LANE, 0, FB_LANE * sizeof(double))
     for term in range(job.terms):
         if job.term_groups[term] >= 0 and job.term_groups[term] != cell.group:
             continue
-        value, taste = job.term_values[term], core.tastes + job.term_columns[term] * padded
+        k, value = job.term_columns[term], job.term_values[term]
+        taste = core.tastes + k * padded
         if job.term_features[term] == MEAN:
-            means[job.term_columns[term]] += value
-        elif job.term_features[term] == LOCATION:
+            means[k] += value
+            continue
+        if job.term_features[term] == LOCATION:
             for i in range(agents):
-                taste[i] += value
+                taste[i] = value + (taste[i] if begun[k] else 0)
         else:
             feature = job.features + job.term_features[term] * job.agents + cell.first_agent
-            for i in range(agents):
-                taste[i] += value * feature[i]
+            if begun[k]:
+                for i in range(agents):
+                    taste[i] += value * feature[i]
+            else:
+                for i in range(agents):
+                    taste[i] = value * feature[i]
+        begun[k] = 1
     for k in range(job.columns):
         taste, value, scaling = core.tastes + k * padded, means[k], cell.scalings[k]
+        if not begun[k]:
+            memset(taste, 0, padded * sizeof(double))
         cell.gains[k] = NULL if job.transforms[k] == NORMAL else transform(cell, job.transforms[k], taste)
         if value != 0 or scaling != 1:
             for i in range(agents):

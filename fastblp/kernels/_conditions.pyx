@@ -12,10 +12,6 @@ from libc.string cimport memcpy
 from fastblp.kernels._native cimport *
 
 
-cdef inline bint is_separable(const fb_cell* core) noexcept nogil:
-    return core.priced == 1 and core.kinds[core.priced_columns[0]] == FB_PLAIN
-
-
 cdef inline const double* price_factors(const fb_cell* core, int64_t order) noexcept nogil:
     return core.factors + (order * core.columns + core.priced_columns[0]) * core.stride
 
@@ -104,7 +100,7 @@ cdef void direct_changes(Conditions* conditions, int64_t count, const fb_directi
         direction = directions[d]
         if not has_effect(&direction):
             continue
-        if (is_separable(core) and direction.weights == NULL and direction.rhos == NULL
+        if (fb_is_separable(core) and direction.weights == NULL and direction.rhos == NULL
                 and core.kinds[direction.column] == FB_PLAIN):
             moves[plain] = fb_move(NULL, core.factors + direction.column * core.stride, direction.taste, NULL)
             places[plain] = d
@@ -114,7 +110,7 @@ cdef void direct_changes(Conditions* conditions, int64_t count, const fb_directi
             other += 1
     if other:
         differentiate(conditions, other, others, places + count, out)
-    if is_separable(core):
+    if fb_is_separable(core):
         move_tastes(conditions, plain, moves, places, out)
     fb_release(core.worker, mark)
 
@@ -171,7 +167,7 @@ cdef void induced_changes(const Conditions* conditions, int64_t count, const fb_
                           double* out) noexcept nogil:
     """From changes in delta, prices (a move's `values`) and margins, after direct_changes."""
     cdef fb_mark mark = fb_set_mark(conditions.cell.core.worker)
-    if is_separable(&conditions.cell.core):
+    if fb_is_separable(&conditions.cell.core):
         change_separable(conditions, count, moves, out)
     else:
         change_generally(conditions, count, moves, out)

@@ -27,7 +27,8 @@ cdef enum:
 
 cdef struct Job:
     const fb_primitives* primitives
-    const int64_t* order
+    const int64_t* order  # the markets to visit
+    int64_t count
 
     # Cells
     int64_t rows, cells

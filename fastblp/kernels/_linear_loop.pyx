@@ -11,7 +11,7 @@ price moves no other group, so its vectors span only its own cells.
 from libc.math cimport INFINITY, fabs
 from libc.string cimport memcpy, memset
 
-from fastblp.kernels._cells cimport Cell
+from fastblp.kernels._cells cimport Cell, cell_in_turn
 from fastblp.kernels._conditions cimport Conditions, direct_changes, has_effect, induced_changes
 from fastblp.kernels._job cimport Job
 from fastblp.kernels._native cimport *
@@ -318,15 +318,16 @@ cdef bint advance(const Loop* loop, int64_t d) noexcept nogil:
 
 cdef bint iterate(Loop* loop) noexcept nogil:
     cdef Market* market = loop.market
-    cdef int64_t c, d, turn, live, count = market.job.directions
+    cdef int64_t c, d, steps, turn, live, count = market.job.directions
     cdef double worst = 0
     cdef bint at_rest = not (market.job.warm_derivatives
                              or market.primitives.largest(count * market.size, loop.derivatives.offsets))
-    for turn in range(LIMIT):
-        for c in range(market.count):
-            find_residuals(loop, c, at_rest and turn == 0)
+    for steps in range(LIMIT):
+        for turn in range(market.count):
+            c = cell_in_turn(market, turn)
+            find_residuals(loop, c, at_rest and steps == 0)
             correct_cell(loop, c)
-        if turn == 0:
+        if steps == 0:
             for d in range(count):
                 worst = max(worst, choose_units(loop, d) if loop.unknowns[d].live else 0)
             for c in range(market.count if worst > WORTH_IMPROVING * market.job.derivative_tolerance else 0):
@@ -345,7 +346,7 @@ cdef bint iterate(Loop* loop) noexcept nogil:
 cdef bint solve_linear_loop(Market* market, const LoopDerivatives* derivatives) noexcept nogil:
     """Fill in the derivatives, which must come as zeros. Returns False where the iteration does not converge."""
     cdef fb_mark mark = fb_set_mark(market.worker)
-    cdef int64_t c, d, size = market.size, count = market.job.directions
+    cdef int64_t d, turn, size = market.size, count = market.job.directions
     cdef double* rows = fb_zeros(market.worker, 3 * size)
     cdef Loop loop = Loop(market, derivatives, NULL, NULL, price_scale(market), rows, rows + size, rows + 2 * size)
     loop.unknowns = <Unknown*>memset(fb_take(market.worker, count * sizeof(Unknown)), 0, count * sizeof(Unknown))
@@ -353,8 +354,8 @@ cdef bint solve_linear_loop(Market* market, const LoopDerivatives* derivatives) 
     memset(loop.correctors, 0, market.count * sizeof(Corrector))
     for d in range(count):
         find_span(&loop, d, &loop.unknowns[d])
-    for c in range(market.count):
-        prepare_cell(&loop, c)
+    for turn in range(market.count):
+        prepare_cell(&loop, cell_in_turn(market, turn))
     for d in range(count):
         if market.job.warm_derivatives:
             start_warm(&loop, d)

@@ -10,7 +10,7 @@ Market Equilibrium with Unobserved Price Discrimination".
 from libc.math cimport NAN, fabs
 from libc.string cimport memcpy, memset
 
-from fastblp.kernels._cells cimport integrate, read_rows, set_prices
+from fastblp.kernels._cells cimport cell_in_turn, integrate, read_rows, set_prices
 from fastblp.kernels._fixed_point cimport LOOSEST, Effort, find_fixed_point
 from fastblp.kernels._inversion cimport (
     correct_by_sketch, count_pools, invert, invert_from_scratch, meets_shares, pool_weight, share_step, start_cold,
@@ -223,14 +223,15 @@ cdef double joint_step(void* context, const double* point, double* step) noexcep
     """One pass moves both halves of the point: delta as the average buyer sees it, and the margins."""
     cdef Loop* loop = <Loop*>context
     cdef Market* market = loop.market
-    cdef int64_t c, j, size = market.size
+    cdef int64_t c, j, turn, size = market.size
     cdef Cell* cell
     for j in range(size):
         market.margins[j] = point[size + j] * loop.margin_unit
     implied_prices(loop, market.prices)
     for j in range(size):
         market.delta[j] = point[j] - loop.slopes[j] * (market.prices[j] - loop.observed[j])
-    for c in range(market.count):
+    for turn in range(market.count):
+        c = cell_in_turn(market, turn)
         cell = &market.cells[c]
         set_prices(cell, market.prices + cell.offset)
         integrate(cell, market.delta + cell.offset, market.margins + cell.offset)

@@ -3,7 +3,7 @@
 from libc.math cimport fabs
 from libc.string cimport memcpy
 
-from fastblp.kernels._cells cimport Cell, Market, integrate, load_market, read_rows, set_prices, write_rows
+from fastblp.kernels._cells cimport Cell, Market, integrate, load_market, prefetch_market, read_rows, set_prices, write_rows
 from fastblp.kernels._derivatives cimport differentiate_market
 from fastblp.kernels._equilibrium cimport solve_equilibrium
 from fastblp.kernels._inversion cimport Pool, count_pools, invert, invert_from_scratch, make_pools
@@ -107,6 +107,8 @@ cdef void solve_market(fb_worker* worker, void* context, int64_t position) noexc
         return
     cdef Market* market = load_market(worker, job, job.order[position], True)
     cdef Market* condensed = load_condensed(market)
+    if position + 1 < job.count:
+        prefetch_market(job, job.order[position + 1])
     cdef int outcome = SOLVED
     cdef int64_t c
     fb_flush_subnormals()
