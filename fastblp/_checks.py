@@ -2,7 +2,7 @@
 
 import math
 from numbers import Integral, Real
-from typing import Any, get_args
+from typing import Any
 
 import numpy as np
 
@@ -15,7 +15,7 @@ MOST_REPETITIONS = 1_000_000
 
 def check_count(name: str, value: Any, least: int, most: float = math.inf) -> int:
     """The value as an ``int``, if it is a whole number in this range."""
-    if isinstance(value, bool) or not isinstance(value, Integral) or not least <= int(value) <= most:
+    if isinstance(value, bool) or not isinstance(value, (int, Integral)) or not least <= int(value) <= most:
         # A limit far above what anyone wants is named only to those who pass it.
         named = most < 10_000 or (isinstance(value, Integral) and int(value) > most)
         limits = f"from {least} to {most}" if named else f"of at least {least}"
@@ -45,12 +45,12 @@ def is_number(value: Any) -> bool:
     """Whether a value is one real number. True and False are not: as a parameter's value they are a slip."""
     if isinstance(value, np.ndarray) and value.ndim == 0:
         value = value.item()
-    return isinstance(value, Real) and not isinstance(value, bool)
+    return isinstance(value, (float, int, Real)) and not isinstance(value, bool)  # the first two are quick to test
 
 
 def check_option(name: str, value: Any, options: Any) -> None:
     """Check a string option against its ``Literal`` alias, so that hints and messages cannot drift apart."""
-    allowed = get_args(options)
+    allowed = options.__args__
     if not isinstance(value, str) or value not in allowed:
         raise SpecificationError(f"{name} must be one of {', '.join(map(repr, allowed))}, not {value!r}.")
 

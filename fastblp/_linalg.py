@@ -2,12 +2,20 @@
 
 import numpy as np
 
+from fastblp import _lapack
 from fastblp._types import Floats
+
+_SINGULAR = 1e-13
+
+
+def norms(matrix: Floats, axis: int) -> Floats:
+    """``np.linalg.norm`` along an axis, without its checks."""
+    return np.sqrt(np.add.reduce(matrix * matrix, axis))
 
 
 def column_lengths(matrix: Floats) -> Floats:
     """The Euclidean length of each column, or one for a column of zeros."""
-    lengths = np.linalg.norm(matrix, axis=0)
+    lengths = norms(matrix, 0)
     lengths[lengths == 0] = 1.0
     return lengths
 
@@ -15,15 +23,33 @@ def column_lengths(matrix: Floats) -> Floats:
 def scaled_pinv(matrix: Floats, rtol: float = 1e-15) -> tuple[Floats, Floats]:
     """``pinv(matrix / lengths)``, and the columns' lengths, by which the caller divides its rows."""
     lengths = column_lengths(matrix)
-    return np.asarray(np.linalg.pinv(matrix / lengths, rtol=rtol), dtype=float), lengths
+    left, values, right = _lapack.svd(matrix / lengths)
+    rank = np.count_nonzero(values > rtol * values[0]) if len(values) else 0
+    return right[:rank].T / values[:rank] @ left[:, :rank].T, lengths
 
 
 def correlation_eigh(matrix: Floats, variances: Floats) -> tuple[Floats, Floats, Floats]:
     """The eigenvalues and vectors of ``matrix / outer(scales, scales)``, and those scales: the variances' roots."""
     scales = np.sqrt(variances)
     scales[scales == 0] = 1.0
-    values, vectors = np.linalg.eigh(matrix / np.outer(scales, scales))
+    values, vectors = _lapack.eigh(matrix / (scales[:, None] * scales))
     return values, vectors, scales
+
+
+def positive_spectrum(matrix: Floats) -> tuple[Floats, Floats, Floats]:
+    """Positive eigenvalues and their vectors after scaling to a unit diagonal, and the scales."""
+    values, vectors, scales = correlation_eigh(matrix, np.maximum(matrix.diagonal(), 0.0))
+    first = len(values) - np.count_nonzero(values > _SINGULAR * max(values[-1], 0.0)) if len(values) else 0
+    return values[first:], vectors[:, first:], scales
+
+
+def root(weights: Floats) -> Floats:
+    """``R`` with ``R' R = weights`` and as many rows as the rank."""
+    # The usual case, far from singular, needs no eigenvalues.
+    if (factor := _lapack.cholesky(weights)) is not None and (factor.diagonal() ** 2 > 1e-5 * weights.diagonal()).all():
+        return factor.T
+    values, vectors, scales = positive_spectrum(weights)
+    return (vectors * np.sqrt(values)).T * scales
 
 
 def covariance_root(cov: Floats, variances: Floats | None = None) -> tuple[Floats, Floats]:

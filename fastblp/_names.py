@@ -4,8 +4,9 @@ A parameter is named ``family[term]``, ``family[term, other]`` or either with ``
 one name, or stands for several: a family (``sigma``), a term (``prices``) or a term of a family (``pi[prices]``).
 """
 
+import functools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from itertools import accumulate
 from typing import Any, NamedTuple, TypeAlias
 
@@ -29,6 +30,18 @@ class Name(NamedTuple):
 def compact(name: Any) -> str:
     """A name without its spaces."""
     return "".join(str(name).split())
+
+
+@functools.lru_cache(maxsize=16)
+def _labels(names: tuple[str, ...]) -> pd.Index:
+    return pd.Index(names)
+
+
+def labels_of(names: Iterable[str], name: str | None = None) -> pd.Index:
+    """Names as an index. pandas is slow to make one, and a Monte Carlo study asks for the same ones each time."""
+    labels = _labels(tuple(names)).view()
+    labels.name = name
+    return labels
 
 
 def _cut(text: str, separator: str) -> tuple[str, str]:

@@ -203,10 +203,10 @@ def hausman(products: Any, *, within: str | Sequence[str], columns: Mapping[str,
         warn(
             f"{alone.sum():,} of {len(alone):,} rows have no Hausman instrument, and get NaN: their product is in no "
             f"other market with the same {listing(_as_list(within)) or 'product_ids'}. The first are "
-            f"{listing(table.frame.index[alone])}. Widen within=, or fill them in and add a dummy for them.",
+            f"{listing(table.index[alone])}. Widen within=, or fill them in and add a dummy for them.",
             DataWarning,
         )
-    return pd.DataFrame({"hausman_prices": totals / np.where(alone, np.nan, counts)}, index=table.frame.index)
+    return pd.DataFrame({"hausman_prices": totals / np.where(alone, np.nan, counts)}, index=table.index)
 
 
 def nest_counts(products: Any, nests: str | Sequence[str], *, columns: Mapping[str, Any] | None = None) -> pd.DataFrame:
@@ -305,7 +305,7 @@ def _labelled(matrix: Floats, names: list[str], table: Table) -> pd.DataFrame:
         while name in distinct:
             name += "_"
         distinct.append(name)
-    frame = pd.DataFrame(matrix, index=table.frame.index, columns=distinct, copy=False)
+    frame = pd.DataFrame(matrix, index=table.index, columns=distinct, copy=False)
     useful = matrix.any(axis=0)
     if useful.all():
         return frame

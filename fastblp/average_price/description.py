@@ -47,7 +47,7 @@ def markup_regression(seller: Seller, formula: Formula, costs: str, absorb: Form
 def price_residuals(seller: Seller, costs: str, dates: str, radii: Any) -> pd.DataFrame:
     """Each row's price against a kernel regression on cost and date; NaN for rows with no sales."""
     table = seller.table
-    times = table.frame[dates] if table.has(dates) else table.values(dates)
+    times = table.data.series(dates) if table.has(dates) else table.values(dates)
     if isinstance(times.dtype, pd.PeriodDtype):
         times = times.dt.to_timestamp()
     if times.dtype.kind == "M" or pd.api.types.infer_dtype(times) in ("date", "datetime"):

@@ -39,7 +39,7 @@ class Seller:
         table.require("period_ids", "prices")
         ids = table.ids("period_ids")
         quantities = _quantities(table)
-        self.index, self.selling = table.frame.index, quantities > 0
+        self.index, self.selling = table.index, quantities > 0
         if not self.selling.any():
             raise DataError("No row of the sales table has a positive quantity.")
         self.table = table if self.selling.all() else _subset(table, self.selling)
@@ -187,7 +187,7 @@ def _quantities(table: Table) -> Floats:
         table.check(quantities < 0, "quantities", "quantities are negative", "Net returns against their sales first.")
         return quantities
     # Counting rows as single sales would be a silent wrong answer if the column merely has another name.
-    for name in table.frame.columns:
+    for name in table.data:
         if _QUANTITY.fullmatch(plain_name(name)):
             raise DataError(
                 f"The sales table has no column 'quantities', but it has {name!r}. If that holds the units sold, pass "

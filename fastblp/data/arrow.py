@@ -1,5 +1,6 @@
 """Tables from polars and Arrow, whose categories have an order only if they say so."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import pandas as pd
@@ -24,9 +25,10 @@ def sorted_unless_ordered(column: pd.Series) -> pd.Series:
     return column.cat.reorder_categories(kind.categories[factorize(kind.categories.to_numpy()).codes.argsort()])
 
 
-def with_categories(frame: pd.DataFrame) -> pd.DataFrame:
-    """A private frame's ordered Arrow dictionaries become categoricals, in place."""
-    for place, kind in enumerate(frame.dtypes.tolist()):
-        if getattr(getattr(kind, "pyarrow_dtype", None), "ordered", False):
-            frame.isetitem(place, frame.iloc[:, place].array.__arrow_array__().to_pandas().array)
-    return frame
+def ordered_dictionaries(arrays: Mapping[Any, Any]) -> dict[Any, Any]:
+    """The columns that are Arrow's ordered dictionaries, as categoricals."""
+    return {
+        name: array.__arrow_array__().to_pandas().array
+        for name, array in arrays.items()
+        if getattr(getattr(array.dtype, "pyarrow_dtype", None), "ordered", False)
+    }

@@ -1,4 +1,4 @@
-"""Any container of columns as a private DataFrame."""
+"""Any container of columns as private arrays."""
 
 import os
 from collections.abc import Mapping
@@ -8,23 +8,19 @@ import numpy as np
 import pandas as pd
 
 from fastblp._errors import DataError, listing
-from fastblp.data.arrow import from_arrow, sorted_unless_ordered, with_categories
+from fastblp.data.arrow import from_arrow, ordered_dictionaries, sorted_unless_ordered
+from fastblp.data.columns import Columns
 from fastblp.data.files.reading import read_table
-from fastblp.data.ids import as_list
 from fastblp.data.roles import NUMBERED_ROLE
 
-_COPY_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
 
-
-def shielded(frame: pd.DataFrame) -> pd.DataFrame:
-    """A copy of a frame of our own. Copy-on-write guards only against pandas' setters, and we use no others."""
-    return frame.copy(deep=not _COPY_ON_WRITE)
-
-
-def snapshot(source: Any, name: str) -> pd.DataFrame:
-    """A DataFrame that later edits of the source do not reach."""
-    if isinstance(source, pd.DataFrame):
-        frame = source.copy()
+def snapshot(source: Any, name: str) -> Columns:
+    """Columns that later edits of the source do not reach."""
+    if isinstance(source, Columns):
+        return source
+    is_borrowed = isinstance(source, pd.DataFrame)
+    if is_borrowed:
+        frame = source
     elif isinstance(source, str | os.PathLike):
         frame = read_table(source)
     elif isinstance(source, np.ndarray) and source.dtype.names:
@@ -33,7 +29,7 @@ def snapshot(source: Any, name: str) -> pd.DataFrame:
     elif isinstance(source, Mapping):
         frame = _from_columns(source, name)
     elif hasattr(source, "to_pandas") and isinstance(converted := from_arrow(source), pd.DataFrame):
-        frame = converted.copy()
+        frame, is_borrowed = converted, True
     else:
         raise DataError(
             f"The {name} table must be a DataFrame, something with to_pandas(), a dict of columns, a record array "
@@ -41,24 +37,13 @@ def snapshot(source: Any, name: str) -> pd.DataFrame:
         )
     if isinstance(frame.columns, pd.MultiIndex):
         raise DataError(f"The {name} table has several levels of column names. Flatten them to one.")
-    if not frame.columns.is_unique:
+    columns = Columns.of(frame, copy=is_borrowed)
+    if len(columns.arrays) < len(columns.labels):
         repeated = frame.columns[frame.columns.duplicated()].unique()
         raise DataError(f"The {name} table has duplicate column names: {listing(map(repr, repeated))}.")
-    if not len(frame):
+    if not len(columns):
         raise DataError(f"The {name} table is empty: it has no rows.")
-    return with_categories(frame)
-
-
-def positions(frame: pd.DataFrame) -> dict[Any, int]:
-    return {name: position for position, name in enumerate(as_list(frame.columns))}
-
-
-def column_at(frame: pd.DataFrame, position: int) -> Any:
-    # Making a Series costs more than all the checks on a column of a few thousand rows.
-    if hasattr(frame, "_get_column_array"):
-        return frame._get_column_array(position)
-    series = frame.iloc[:, position]
-    return series.to_numpy() if isinstance(series.dtype, np.dtype) and series.dtype.kind not in "mM" else series.array
+    return columns.sharing(ordered_dictionaries(columns.arrays))
 
 
 def _matrix_columns(values: Any, indexes: list[pd.Index]) -> list[Any] | None:

@@ -45,7 +45,7 @@ class Record:
         """Zero is what people type for a number that they lack, so it marks nothing."""
         found = [self.solved[name]] if name in self.solved else []
         if name in self.table and self.table.values(name).dtype.kind == "f":
-            found.append(self.table.frame[name].to_numpy(dtype=float, na_value=np.nan))
+            found.append(self.table.data.series(name).to_numpy(dtype=float, na_value=np.nan))
         return [np.where(values == 0, np.nan, values) for values in found]
 
 
@@ -68,8 +68,8 @@ class _Search:
         """Both tables' common columns as numbers, rows × columns, and which of them describe a product."""
         old, new = self.old.table, self.new.table
         names, numbers = [], []
-        for name in (name for name in old.frame if name in new and name not in self.ignored):
-            both = pd.concat([old.frame[name], new.frame[name]], ignore_index=True)
+        for name in (name for name in old.data if name in new and name not in self.ignored):
+            both = pd.concat([old.data.series(name), new.data.series(name)], ignore_index=True)
             try:
                 values = both.to_numpy(float, na_value=np.nan) if both.dtype.kind == "f" else pd.factorize(both)[0]
             except TypeError:  # lists and the like

@@ -1,6 +1,7 @@
 """Ids of any type as integer codes, within one table and across two."""
 
 import datetime
+import functools
 import numbers
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -12,12 +13,20 @@ from fastblp._errors import DataError, listing
 from fastblp._types import Integers
 from fastblp.data.file_hints import trim
 
+_FEW_LABELS = 10_000
+
 
 class Ids(NamedTuple):
     """Row ``i`` has the id ``labels[codes[i]]``."""
 
     codes: Integers
     labels: pd.Index
+
+
+@functools.lru_cache(maxsize=16)
+def _consecutive(first: int, count: int) -> pd.Index:
+    """Kept, since making an index takes longer than coding a small table's ids."""
+    return pd.Index(first + np.arange(count))
 
 
 def factorize(values: Any) -> Ids:
@@ -28,7 +37,9 @@ def factorize(values: Any) -> Ids:
             codes, present = values - low, np.zeros(span, dtype=bool)
             present[codes] = True
             (places,) = present.nonzero()
-            return Ids(codes if len(places) == span else (present.cumsum() - 1)[codes], pd.Index(places + low))
+            if len(places) < span:
+                return Ids((present.cumsum() - 1)[codes], pd.Index(places + low))
+            return Ids(codes, _consecutive(low, span).view() if span <= _FEW_LABELS else pd.Index(places + low))
     codes, uniques = pd.factorize(values)
     if isinstance(uniques, np.ndarray):
         found = uniques

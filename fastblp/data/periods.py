@@ -22,7 +22,7 @@ _CURE = "Give the periods as dates, consecutive numbers or an ordered categorica
 def read_periods(table: Table, column: str) -> tuple[Integers, int]:
     """Each row's period, numbered from zero in the order of time, and how many there are."""
     table.ids(column)  # refuses missing periods
-    values = table.frame[column]
+    values = table.data.series(column)
     try:
         codes, labels = pd.factorize(values, sort=True)
     except TypeError:

@@ -56,4 +56,4 @@ def predicted_prices(
     if np.allclose(logs[seen], np.log(prices[seen]), rtol=0, atol=1e-9):
         raise SpecificationError("The formula fits every price exactly, so its predictions would be endogenous.")
     found = {"prices": np.exp(logs), "prices_squared": np.exp(2 * logs), "log_prices_squared": logs**2}
-    return pd.DataFrame(found, index=table.frame.index).add_prefix("predicted_")
+    return pd.DataFrame(found, index=table.index).add_prefix("predicted_")

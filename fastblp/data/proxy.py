@@ -56,9 +56,9 @@ def shares_from_proxy(products: Any, *, composition: Any, columns: Mapping[str, 
     layout.check(lacking, "product_ids", "a product has no row in some class", advice)
     given = observed_shares(layout)
     own = {"group_ids", "group_sizes", "shares", "quantities"}
-    for name in table.frame.columns:
+    for name in table.data:
         if name not in own and table.role(name) not in own:
-            codes = layout.sort(pd.factorize(table.frame[name])[0])
+            codes = layout.sort(pd.factorize(table.data.series(name))[0])
             layout.by_product(codes, name, "It has no meaning by group, so drop it first.")
 
     by_class, sizes = np.empty((len(firsts), classes)), cells.sizes.reshape(-1, classes)
@@ -100,10 +100,10 @@ def _read_composition(composition: Any, layout: Products) -> tuple[Floats, pd.In
     rows = np.empty(layout.group_count, dtype=np.int64)
     rows[layout.row_groups] = layout.sort(places)
     given = Table(composition.iloc[rows].rename(columns=str), name="composition")
-    mixture = given.matrix(list(given.frame.columns))
+    mixture = given.matrix(list(given.data))
     if (wrong := (mixture < 0).any(axis=1) | (np.abs(mixture.sum(axis=1) - 1) > 1e-6)).any():
         raise DataError(
-            f"In composition, the rows of classes {listing(given.frame.index[wrong])} have negative entries or do not "
+            f"In composition, the rows of classes {listing(given.index[wrong])} have negative entries or do not "
             "sum to one. Each row says which part of one class is in each group."
         )
     if (rank := np.linalg.matrix_rank(mixture, rtol=1e-8)) < len(groups):

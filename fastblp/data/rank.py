@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from fastblp import _lapack
 from fastblp._errors import SpecificationError, listing
 from fastblp._types import Floats
 
@@ -85,10 +86,7 @@ def clearly_independent(matrix: Floats, products: Floats | None) -> bool:
         products = matrix.T @ matrix if products is None else products
         lengths = np.sqrt(products.diagonal())
         cosines = products / lengths / lengths[:, None]
-    if not np.isfinite(cosines).all() or lengths.min() < 1e-140:
+    if not np.isfinite(cosines).all() or min(lengths.tolist()) < 1e-140:
         return False
-    try:
-        np.linalg.cholesky(cosines - 1e-10 * np.eye(len(cosines)))
-    except np.linalg.LinAlgError:
-        return False
-    return True
+    cosines.flat[:: len(cosines) + 1] -= 1e-10
+    return _lapack.cholesky(cosines) is not None

@@ -1,5 +1,6 @@
 """The names of columns that mean something to the library."""
 
+import functools
 import re
 from typing import Any
 
@@ -38,3 +39,25 @@ def misspells(plain: str, role: str) -> bool:
     if len(shorter) < len(longer):
         return any(longer[:k] + longer[k + 1 :] == shorter for k in range(len(longer)) if longer[k].isalpha())
     return any(bare[:k] + bare[k + 1] + bare[k] + bare[k + 2 :] == wanted for k in range(len(bare) - 1))
+
+
+# A Monte Carlo study asks these of the same names many times over.
+@functools.lru_cache(maxsize=64)
+def misspelling_of(role: str, names: tuple[Any, ...]) -> Any:
+    """The name that is a slip for a role, if any."""
+    by_plain_name = {plain_name(name): name for name in names}
+    return next((name for plain, name in by_plain_name.items() if misspells(plain, role)), None)
+
+
+@functools.lru_cache(maxsize=64)
+def numbered_like(prefix: str, names: tuple[Any, ...]) -> tuple[tuple[Any, str | None], ...]:
+    """The names like ``prefix0``, ``prefix1`` and so on, with their digits; None where the prefix has a slip."""
+    singular = "?" if prefix.endswith("_instruments") else ""
+    pattern = re.compile(rf"{re.escape(prefix)}{singular}_?(\d+)")
+    found: list[tuple[Any, str | None]] = []
+    for name in names:
+        if parts := pattern.fullmatch(plain_name(name)):
+            found.append((name, parts[1]))
+        elif singular and (stem := str(name).rstrip("_0123456789")) != name and misspells(stem.lower(), prefix):
+            found.append((name, None))
+    return tuple(found)

@@ -4,6 +4,7 @@ import decimal
 import numbers
 import re
 from collections.abc import Mapping, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,11 +13,9 @@ import pandas as pd
 from fastblp._errors import DataError, DataWarning, SpecificationError, listing, suggestion, warn
 from fastblp._types import Flags, Floats, Integers
 from fastblp.data import file_hints, first_release, id_checks
-from fastblp.data.frames import column_at, positions, shielded, snapshot
-from fastblp.data.ids import Ids, as_list, combine, factorize, in_order, match, spelling
-from fastblp.data.roles import ID_ROLES, NUMBER_ROLES, NUMBERED_ROLE, ROLES, misspells, role_named
-
-__all__ = ["ID_ROLES", "NUMBER_ROLES", "Ids", "Table", "match"]
+from fastblp.data.frames import snapshot
+from fastblp.data.ids import Ids, as_list, combine, factorize, in_order, spelling
+from fastblp.data.roles import ID_ROLES, NUMBER_ROLES, NUMBERED_ROLE, ROLES, misspelling_of, numbered_like, role_named
 
 #: Sums of squares of products overflow not far above this.
 LARGEST = 1e70
@@ -44,47 +43,55 @@ class Table:
         self, source: Any, *, name: str = "products", columns: Mapping[str, Any] | None = None, strict: bool = True
     ) -> None:
         self.name = name
-        self.frame: pd.DataFrame = shielded(source.frame) if isinstance(source, Table) else snapshot(source, name)
+        self.data = source.data if isinstance(source, Table) else snapshot(source, name)
         # The other estimators' saved files hold codes into sorted labels.
         self._keeps_order = name == "products" and not first_release.applies()
         self.columns: dict[str, Any] = {}
-        self._names = positions(self.frame)
-        self._arrays: dict[Any, Any] = {}
         self._ids: dict[tuple[Any, ...], Ids] = {}
-        self._plain_names: dict[str, Any] | None = None
         self._warned: set[str] = set()
         if columns is not None:
             self._assign_roles(columns, strict)
 
     def __len__(self) -> int:
-        return len(self.frame)
+        return len(self.data.index)
 
     def __getstate__(self) -> dict[str, Any]:
-        return self.__dict__ | {"_arrays": {}}  # Views of the frame would be pickled as second copies.
+        return {name: value for name, value in vars(self).items() if name != "frame"}
+
+    @property
+    def index(self) -> pd.Index:
+        return self.data.index
+
+    @cached_property
+    def frame(self) -> pd.DataFrame:
+        """A copy of the whole table. ``data`` gives the names, and single columns, without one."""
+        return self.data.to_frame()
 
     def __contains__(self, column: Any) -> bool:
-        return column in self._names
+        return column in self.data.arrays
 
     def replaced(self, values: Mapping[str, Any], rows: Integers | None = None) -> "Table":
         """A table of some of the rows, with columns set; a role's values go to its source column too."""
-        table = Table(self if rows is None else self.frame.iloc[rows], name=self.name)
+        table = Table(self.data if rows is None else self.data.rows(rows), name=self.name)
+        if not len(table):
+            raise DataError(f"The {self.name} table is empty: it has no rows.")
         table._keeps_order = self._keeps_order
+        targets = {}
         for name, column in values.items():
             source = self.columns.get(name, name)
-            for target in dict.fromkeys([name, source] if isinstance(source, str) and name not in ID_ROLES else [name]):
-                table.frame[target] = column
-                table._names.setdefault(target, len(table._names))
+            targets[name] = targets[source if isinstance(source, str) and name not in ID_ROLES else name] = column
+        table.data = table.data.assigned(targets)
         table.columns, table._warned = dict(self.columns), self._warned
         table._ids = {key: ids for key, ids in self._ids.items() if rows is None and not set(key) & set(values)}
         return table
 
     def has(self, column: Any) -> bool:
         """Whether the column exists. An optional role that is only just misspelled gets a warning."""
-        if column in self._names:
+        if column in self.data.arrays:
             return True
         if column not in ROLES:
             return False
-        found = next((name for plain, name in self._by_plain_name().items() if misspells(plain, column)), None)
+        found = misspelling_of(column, tuple(self.data.arrays))
         if found is not None and self.role(found) == found:
             self._warn(f"{file_hints.near_miss(column, found)} As it is, the {self.name} table has no {column}.")
         return False
@@ -92,14 +99,13 @@ class Table:
     def require(self, *columns: Any) -> None:
         """Raise an error that says why, if any of the columns is absent."""
         for column in columns:
-            if column not in self._names:
-                others = [name for name in self._names if name in ROLES] if column in ROLES else []
+            if column not in self.data.arrays:
+                others = [name for name in self.data.arrays if name in ROLES] if column in ROLES else []
                 why = file_hints.missing_column(self.frame, column, taken=others)
                 mapping = f" Another column can play the role, with columns={{{column!r}: ...}}."
                 raise DataError(
                     f"The {self.name} table has no column {column!r}.{why} "
-                    f"Its columns are {listing(map(_short, self.frame.columns), 12)}."
-                    + (mapping if column in ROLES else "")
+                    f"Its columns are {listing(map(_short, self.data), 12)}." + (mapping if column in ROLES else "")
                 )
 
     def role(self, column: str) -> str:
@@ -110,19 +116,17 @@ class Table:
 
     def own(self, column: Any) -> Any:
         """Where the user's column of this name is, if an economy's output has taken the name."""
-        return moved if (moved := f"{column}{SET_ASIDE}") in self._names else column
+        return moved if (moved := f"{column}{SET_ASIDE}") in self.data.arrays else column
 
     def values(self, column: Any) -> Any:
         """The column unchecked, as a NumPy array or a pandas extension array."""
-        if column not in self._arrays:
-            self.require(column)
-            if f"{column}.1" in self._names:
-                self._warn(
-                    f"The {self.name} table has the columns {column!r} and '{column}.1', which is how pandas reads "
-                    "a name that a file has twice. The first is used."
-                )
-            self._arrays[column] = column_at(self.frame, self._names[column])
-        return self._arrays[column]
+        self.require(column)
+        if f"{column}.1" in self.data.arrays:
+            self._warn(
+                f"The {self.name} table has the columns {column!r} and '{column}.1', which is how pandas reads "
+                "a name that a file has twice. The first is used."
+            )
+        return self.data.arrays[column]
 
     def numbers(self, column: Any, *, allow_missing: bool = False) -> Floats:
         """The column as finite floats, with NaN for missing values if they are allowed."""
@@ -133,7 +137,7 @@ class Table:
             result = values.astype(np.float64)  # A copy, since it may outlive the snapshot that shields it.
         else:
             result = values.to_numpy(dtype=np.float64, na_value=np.nan, copy=True)
-        if not np.abs(result).max(initial=0) < LARGEST:
+        if not np.maximum.reduce(np.abs(result), initial=0) < LARGEST:
             self.check(np.isinf(result), column, "values are infinite")
             advice = "If they are codes for missing values, drop the rows. Otherwise rescale the column."
             self.check(np.abs(result) >= LARGEST, column, "values are too large to compute with", advice)
@@ -180,22 +184,16 @@ class Table:
 
     def numbered(self, prefix: str) -> list[str]:
         """The columns named ``prefix0``, ``prefix1`` and so on, or else the one named ``prefix``."""
-        singular = "?" if prefix.endswith("_instruments") else ""
-        pattern = re.compile(rf"{re.escape(prefix)}{singular}(_?)(\d+)")
         found = []
-        for name in self._names:
-            if parts := pattern.fullmatch(file_hints.plain_name(name)):
-                wanted = prefix + parts[2]
-                if name == wanted:
-                    found.append((int(parts[2]), name))
-                elif wanted not in self._names and self.role(name) == name:
-                    raise DataError(
-                        f"The {self.name} table has a misnamed column. {file_hints.near_miss(wanted, name)}"
-                    )
-            elif singular and (stem := str(name).rstrip("_0123456789")) != name and misspells(stem.lower(), prefix):
+        for name, digits in numbered_like(prefix, tuple(self.data.arrays)):
+            if digits is None:
                 self._warn(f"The column {name!r} is not read. If it is meant as one of the {prefix}, rename it.")
+            elif name == (wanted := prefix + digits):
+                found.append((int(digits), name))
+            elif wanted not in self.data.arrays and self.role(name) == name:
+                raise DataError(f"The {self.name} table has a misnamed column. {file_hints.near_miss(wanted, name)}")
         if not found:
-            return [prefix] if prefix in self._names else []
+            return [prefix] if prefix in self.data.arrays else []
         names = [name for _, name in sorted(found)]
         if gaps := sorted(set(range(len(found))).difference(number for number, _ in found)):
             self._warn(
@@ -209,11 +207,11 @@ class Table:
         if not np.count_nonzero(bad):
             return
         rows = np.flatnonzero(bad)
-        shown = [str(label) for label in self.frame.index[rows[:5]].tolist()]
-        if not self.frame.index.is_unique:
+        shown = [str(label) for label in self.index[rows[:5]].tolist()]
+        if not self.index.is_unique:
             shown = [f"{label} at position {row}" for label, row in zip(shown, rows, strict=False)]
-        if column in self._names:
-            values = self.frame[column].iloc[rows[:5]].tolist()
+        if column in self.data.arrays:
+            values = self.data.series(column).iloc[rows[:5]].tolist()
             shown = [f"{label} ({_short(value)})" for label, value in zip(shown, values, strict=True)]
         source = f" (read from {self.columns[column]!r})" if self.columns.get(column, column) != column else ""
         more = f" and {len(rows) - 5} more" if len(rows) > 5 else ""
@@ -226,7 +224,7 @@ class Table:
     def _assign_roles(self, columns: Mapping[str, Any], strict: bool) -> None:
         if not isinstance(columns, Mapping):
             raise SpecificationError(f"columns must be a dict such as {{'prices': 'price'}}, not {columns!r}.")
-        added = {}
+        shared, added = {}, {}
         for role, source in sorted(columns.items(), key=lambda item: (*ROLES, item[0]).index(item[0])):
             several = isinstance(source, list | tuple)
             if role not in ROLES and not NUMBERED_ROLE.fullmatch(str(role)):
@@ -239,12 +237,12 @@ class Table:
                 raise SpecificationError(f"columns must map {role!r} to a column or a list of them, not {source!r}.")
             # A file's Prices is prices by now.
             sources = [
-                role_named(part) if part not in self._names and role_named(part) in self._names else part
+                role_named(part) if part not in self.data.arrays and role_named(part) in self.data.arrays else part
                 for part in (source if several else [source])
             ]
             if len(sources) != 1 and role not in ID_ROLES:
                 raise SpecificationError(f"columns maps {role!r} to {source!r}, but only ids can have several columns.")
-            if not all(part in self._names for part in sources):
+            if not all(part in self.data.arrays for part in sources):
                 if self.name == "products" and AGENT_ROLE.fullmatch(str(role)):
                     self.columns[role] = source  # kept for the agents table, which is read with the same mapping
                     continue
@@ -252,15 +250,13 @@ class Table:
                     continue
             self.require(*sources)
             if len(sources) == 1:
-                self.columns[role], added[role] = sources[0], self.frame[sources[0]].array
+                self.columns[role], shared[role] = sources[0], self.data.arrays[sources[0]]
             else:
                 ids = self.ids(sources)
                 self.columns[role], added[role] = sources, ids.labels.to_numpy()[ids.codes]
-        known = {(role,): self.ids(self.columns[role]) for role in added if isinstance(self.columns[role], list)}
-        for role, values in added.items():
-            self.frame[role] = values
-        self._names = positions(self.frame)
-        self._arrays, self._ids = {}, known
+        self._ids = {(role,): self.ids(self.columns[role]) for role in added}
+        arrays = self.data.sharing(shared).assigned(added).arrays
+        self.data = self.data.sharing({role: arrays[role] for role in self.columns if role in shared or role in added})
 
     def _convert(self, column: Any, advice: str = "") -> Floats:
         """Floats from a column of objects, categories or decimals."""
@@ -321,7 +317,7 @@ class Table:
                 self.check(ids.codes == rarer, column, cause, f"Make them equal, as with {cure}.")
 
     def _check_missing(self, missing: Flags, column: Any, cause: str) -> None:
-        if missing.any():
+        if np.count_nonzero(missing):
             empty = np.zeros(len(self), dtype=bool)
             cells = self.frame[missing].astype(object)
             blank = cells.map(lambda cell: isinstance(cell, str) and not cell.strip())
@@ -332,11 +328,6 @@ class Table:
             if totals.sum() == missing.sum() == 1:
                 self.check(totals, column, f"{cause} in what seems to be a row of totals", "Drop it.")
             self.check(missing, column, cause)
-
-    def _by_plain_name(self) -> dict[str, Any]:
-        if self._plain_names is None:
-            self._plain_names = {file_hints.plain_name(name): name for name in self._names}
-        return self._plain_names
 
     def _warn(self, message: str) -> None:
         if message not in self._warned:

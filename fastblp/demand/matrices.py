@@ -49,7 +49,7 @@ class TasteMatrix:
                 owned[entry.family].setdefault(term, {})[column] = taste.positions
         self._random = len(demand.random)
         self.rows = list(dict.fromkeys([*(term.name for term in demand.random), *owned["sigma"], *owned["pi"]]))
-        listed = [] if demand.agents is None else list(demand.agents.frame.columns)
+        listed = [] if demand.agents is None else list(demand.agents.data)
         self.columns = self.rows if family == "sigma" else _merged([list(own) for own in owned["pi"].values()], listed)
         positions = np.full((demand.products.group_count, len(self.rows), len(self.columns)), ZERO)
         for term, own in owned[family].items():

@@ -92,7 +92,7 @@ def spare_nodes(
 
     It is a warning too if there are enough for every term with demographics: PyBLP then deals them out otherwise.
     """
-    names = [] if table is None else [name for name in table.frame.columns if re.fullmatch(r"nodes\d+", str(name))]
+    names = [] if table is None else [name for name in table.data if re.fullmatch(r"nodes\d+", str(name))]
     if table is None or not random or len(names) <= len(random):
         return []
     used, terms = node_columns(table, len(random)), [term.name for term in random]

@@ -86,7 +86,7 @@ class CellAgents:
         demand, own = self.state.demand, self.agents[self.offsets[cell] : self.offsets[cell + 1]]
         if demand.agents is None or demand.population.rows is None:
             return pd.RangeIndex(len(own), name="agent")
-        return demand.agents.frame.index.take(demand.population.rows[own])
+        return demand.agents.index.take(demand.population.rows[own])
 
     def taste(self, column: int) -> Floats:
         """The coefficients on one of the kernels' columns."""

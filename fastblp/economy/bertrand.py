@@ -8,7 +8,7 @@ See Berry, Levinsohn and Pakes, "Automobile Prices in Market Equilibrium".
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import numpy as np
@@ -57,7 +57,7 @@ class Bertrand(ConductModel):
         if state.units != UNITS:
             return find_prices(state, start, _shortfalls, options)
         assert state.costs is not None
-        structure = replace(state.structure, firms=state.firms)
+        structure = state.structure.with_firms(state.firms)
         for _ in range(MOST_EXPANSIONS):
             found = engine.equilibrate(
                 structure, state.coefficients, state.net_delta, state.costs, start,

@@ -28,7 +28,7 @@ def columns_named(table: Table, by: By | None, others: Sequence[Hashable] = ()) 
     ]
     for name in names:
         if name not in table and name not in others:
-            known = [*table.frame.columns, *others]
+            known = [*table.data, *others]
             if name in _SHORT.values():
                 table.require(name)
             raise SpecificationError(

@@ -100,7 +100,7 @@ def _seller(state: State, row: int) -> object:
     if column is None:
         return "all"
     if column not in table:
-        return table.frame.index[state.products.order[row]]
+        return table.index[state.products.order[row]]
     codes, labels = table.ids(column)
     return labels[codes[state.products.order[row]]]
 

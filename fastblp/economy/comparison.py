@@ -53,7 +53,7 @@ def _rows(state: State, markets: pd.Index, total: bool, by_level: bool) -> Rows:
     columns |= levels.level_columns(state, sales) if by_level else {}
     rows = {name: products.unsort(values) for name, values in columns.items()}
     rows["market_ids"] = match(table.ids("market_ids"), markets, what="market_ids of the two economies")
-    rows["label"] = table.frame.index.to_flat_index().to_numpy(dtype=object)
+    rows["label"] = table.index.to_flat_index().to_numpy(dtype=object)
     for name in ("product_ids", "firm_ids"):
         if name in table:
             rows[name] = table.ids(name).labels.to_numpy(dtype=object)[table.ids(name).codes]
@@ -105,10 +105,10 @@ def compare(
     products, by_level = first.products, levels.has_levels(first, second)
     if isinstance(by, str) and by == "group" and products.groups is None and by not in products.table:
         raise SpecificationError("by='group' needs a model with groups. by= can also name a column of the agents.")
-    demographics = [] if first.demand.agents is None else list(first.demand.agents.frame.columns)
+    demographics = [] if first.demand.agents is None else list(first.demand.agents.data)
     by_rows = isinstance(by, str) and by == "product"
     names = [] if by_rows else columns_named(products.table, by, [*demographics, *["firm_ids"] * by_level])
-    if set(names) & (set(demographics) - set(products.table.frame.columns)):
+    if set(names) & (set(demographics) - set(products.table.data)):
         return _by_agents(first, second, names, bins, overall, total, drop, warn)
     if bins is not None:
         raise SpecificationError("bins cuts a demographic, so by= must name a column of the agents table.")
@@ -122,7 +122,7 @@ def compare(
     if by_rows:
         if overall:
             raise SpecificationError("by='product' gives each row of the table. For a total, use by='product_ids'.")
-        return _by_product(before, after, partners, products.markets, products.groups, products.table.frame.index)
+        return _by_product(before, after, partners, products.markets, products.groups, products.table.index)
     columns = {name: _classes(first, second, partners, name) for name in names if name != "firm_ids"}
     sides = before, after
     if by_level and "firm_ids" in names:

@@ -143,7 +143,7 @@ class Economy:
         frame = self._state.products.table.replaced(self._columns).frame
         if self._implied_costs is None and self._is_counterfactual and set(recorded.IMPLIED) <= set(frame):
             return frame.drop(columns=list(recorded.IMPLIED))
-        return frame.copy()
+        return frame
 
     def effects(self) -> dict[str, pd.Series]:
         """Each absorbed effect by level. All but the first effect are zero at their first level."""

@@ -11,7 +11,8 @@ from fastblp._types import Flags, Floats
 from fastblp.data import file_hints, identity
 from fastblp.data.frames import NUMBERED_ROLE, snapshot
 from fastblp.data.identity import RECOMPUTED, Record
-from fastblp.data.tables import NUMBER_ROLES, Table
+from fastblp.data.roles import NUMBER_ROLES
+from fastblp.data.tables import Table
 from fastblp.economy.limited import Limited
 from fastblp.economy.limits import BOUNDS
 from fastblp.economy.state import State
@@ -30,7 +31,7 @@ _OTHER_NAMES = {
 
 def read_table(source: Any, original: Table, solved: dict[str, Any]) -> Table:
     """A mapped role has two columns, its own and its source. An edit to either counts."""
-    frame, mapping = snapshot(source, "products"), {}
+    frame, mapping = snapshot(source, "products").to_frame(), {}
     for role, name in original.columns.items():
         parts = name if isinstance(name, list) else [name]
         if not all(part in frame for part in parts):
@@ -65,7 +66,7 @@ def _edited_rows(
     sources = np.full(len(frame), identity.NEW)
     if len(rows):
         sources[rows] = identity.sources(Record(original), Record(table.replaced({}, rows)), ignored)
-    before = pd.Series(original.frame[role].to_numpy(dtype=object)[np.maximum(sources, 0)])
+    before = pd.Series(original.data.series(role).to_numpy(dtype=object)[np.maximum(sources, 0)])
     own_old, theirs_old = (before.eq(pd.Series(part)).to_numpy() & (sources >= 0) for part in (own, theirs))
     cause = f"values differ from those of {name!r}, its source"
     table.check(asked & (own_old == theirs_old), role, cause, "Set both alike.")
@@ -124,7 +125,7 @@ def _unread(old: State, new: State, solved: dict[str, Any]) -> Iterator[str]:
         *new.conduct.columns(after),
     }
     read |= {part for parts in before.columns.values() if isinstance(parts, list) for part in parts}
-    unread = [name for name in after.frame if name not in read and before.role(name) not in read]
+    unread = [name for name in after.data if name not in read and before.role(name) not in read]
     meant = {name.removesuffix("s"): name for name in _READ} | {name: name for name in _READ} | _OTHER_NAMES
     for name in (name for name in unread if name not in before):
         role = meant.get(plain := file_hints.plain_name(name))

@@ -59,7 +59,7 @@ def _with_owners(old: State, model: ConductModel, given: Table, solved: dict[str
     _check_kept(old, given, rows, solved, owners)
     read = owners.union(model.columns(given)).difference(product_weights.weight_columns(given))
     products = copy.copy(old.products)
-    products.table = own.replaced({name: given.values(name).take(rows) for name in given.frame if name in read})
+    products.table = own.replaced({name: given.values(name).take(rows) for name in given.data if name in read})
     products.owners = products.sort(products.table.ids("firm_ids").codes) if "firm_ids" in products.table else None
     if products.owners is not None:
         products.by_product(products.owners, "firm_ids")

@@ -33,7 +33,7 @@ class Lookup:
 
 
 def by_row(products: Products, values: Floats, name: str) -> pd.Series:
-    return pd.Series(products.unsort(values), products.table.frame.index, name=name)
+    return pd.Series(products.unsort(values), products.table.index, name=name)
 
 
 def read_by_row(products: Products, values: Any, name: str, needed: Flags | None = None) -> Floats:
@@ -42,7 +42,7 @@ def read_by_row(products: Products, values: Any, name: str, needed: Flags | None
     A Series goes by ``product_ids`` if its index has that name, and otherwise by the table's index, which it must have
     in full or for just the needed rows: any other part could be a table that was renumbered. An array goes by position.
     """
-    table, index = products.table, products.table.frame.index
+    table, index = products.table, products.table.index
     wanted = np.ones(len(index), dtype=bool) if needed is None else products.unsort(needed)
     try:
         numbers = pd.Series(values).to_numpy(dtype=float, na_value=np.nan)
@@ -82,7 +82,7 @@ def cell_index(products: Products) -> pd.Index:
 def product_codes(products: Products) -> tuple[Integers, pd.Index]:
     """Each row's position among the labels of products: their ids, or else the table's index."""
     if "product_ids" not in products.table:
-        return products.order, products.table.frame.index
+        return products.order, products.table.index
     codes, labels = products.table.ids("product_ids")
     return products.sort(codes), labels.rename("product_ids")
 

@@ -76,8 +76,8 @@ def has_recorded_costs(old: State, new: State, was_recorded: bool) -> bool:
 def _data(state: State, varied: bool) -> Iterator[Floats]:
     """The columns of the model's own table that could be costs. One number is in many a column by chance."""
     table = state.products.table
-    for name in filter(state.demand.products.table.__contains__, table.frame):
+    for name in filter(state.demand.products.table.__contains__, table.data):
         named = "cost" in str(name).lower()
         kinds = "fiu" if named else "f" if varied else ""
         if table.values(name).dtype.kind in kinds and table.role(name) not in RECOMPUTED:
-            yield table.frame[name].to_numpy(dtype=float, na_value=np.nan)
+            yield table.data.series(name).to_numpy(dtype=float, na_value=np.nan)

@@ -57,7 +57,7 @@ def of_economy(state: State, firms: Sequence[Hashable], say: Callable[[str], Non
         "cmcr": cmcr,
         "first_order": _first_order(state, merged, conditions) * state.tax_factor / state.prices,
     }
-    return pd.DataFrame({name: products.unsort(values) for name, values in columns.items()}, products.table.frame.index)
+    return pd.DataFrame({name: products.unsort(values) for name, values in columns.items()}, products.table.index)
 
 
 def _doubts(cmcr: Floats, costs: Floats) -> Iterator[str]:
@@ -158,7 +158,7 @@ def screens(
     found[merging] = np.c_[(~same * ratios) @ markups / prices, (joint - markups) / (prices - markups)]
     for message in _doubts(found[merging, 1], prices - markups):
         warn(message, EconomyWarning)
-    return pd.DataFrame(found, table.frame.index, ["guppi", "cmcr"])
+    return pd.DataFrame(found, table.index, ["guppi", "cmcr"])
 
 
 def read_margins(table: Table, column: str) -> Floats:

@@ -247,7 +247,7 @@ class State:
 
     def describe(self, firms: Firms | None = None, **options: Any) -> engine.Solution:
         """The kernels' description of these markets, with the given decision makers."""
-        structure = self.structure if firms is None else replace(self.structure, firms=firms)
+        structure = self.structure if firms is None else self.structure.with_firms(firms)
         return engine.describe(structure, self.coefficients, self.net_delta, n_threads=self.n_threads, **options)
 
     @cached_property

@@ -135,7 +135,7 @@ def _classes(state: State, name: str, bins: Any) -> pd.Series:
     if demand.agents is None or demand.population.rows is None:
         raise SpecificationError(f"The demographic {name!r} needs a model with a table of agents.")
     demand.agents.require(name)
-    values = demand.agents.frame[name].take(demand.population.rows).reset_index(drop=True)
+    values = demand.agents.data.series(name).take(demand.population.rows).reset_index(drop=True)
     if bins is None or np.ndim(bins):
         return values if bins is None else pd.cut(values, bins)
     # Quantiles count an agent once for each cell that has it. Where all are counted alike, once will do.

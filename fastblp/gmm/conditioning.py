@@ -11,14 +11,15 @@ estimate. See Rao, "Unified Theory of Linear Estimation".
 
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import accumulate
 
 import numpy as np
 
+from fastblp import _lapack
 from fastblp._linalg import column_lengths
 from fastblp._types import Flags, Floats, Integers
 from fastblp.data.rank import clearly_independent
 from fastblp.gmm.equations import Equation
-from fastblp.gmm.weights import root
 
 # The sines of the angles, between a column and those before it, at which it is replaced by what it adds to them.
 _DEPENDENT, _CLOSE = 1e-9, 1e-2
@@ -53,12 +54,12 @@ def conditioned(equation: Equation, excluded: Flags, blocks: Integers | None = N
 
 def filled(covariance: Floats, equations: Sequence[Equation], units: int) -> Floats:
     """The covariance of some equations' moments over so many clusters or observations, completed in place."""
-    edges = np.cumsum([0] + [len(equation.moment_names) for equation in equations]).tolist()
+    edges = [0, *accumulate(len(equation.moment_names) for equation in equations)]
     for equation, first, last in zip(equations, edges, edges[1:], strict=False):
         own = covariance[first:last, first:last]
         if not equation.cross.size or not np.isfinite(own).all() or _is_regular(own, equation):
             continue
-        factor = root(equation.first_weights)
+        factor = equation.first_root
         design = factor @ equation.cross
         terms, spread = np.linalg.qr(design / column_lengths(design))[0], factor @ own @ factor.T
         variances, vectors = np.linalg.eigh(terms.T @ spread @ terms)
@@ -71,9 +72,7 @@ def filled(covariance: Floats, equations: Sequence[Equation], units: int) -> Flo
 
 
 def _is_regular(covariance: Floats, equation: Equation) -> bool:
-    try:
-        pivots = np.linalg.cholesky(covariance).diagonal() ** 2
-    except np.linalg.LinAlgError:
+    if (factor := _lapack.cholesky(covariance)) is None:
         return False
     lengths = equation.products.diagonal()
-    return bool((pivots / lengths).min() > 1e-8 * (covariance.diagonal() / lengths).max())
+    return min((factor.diagonal() ** 2 / lengths).tolist()) > 1e-8 * max((covariance.diagonal() / lengths).tolist())

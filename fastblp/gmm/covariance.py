@@ -14,9 +14,10 @@ from typing import Any
 
 import numpy as np
 
+from fastblp import _lapack
 from fastblp._checks import check_option
 from fastblp._errors import DataError, SpecificationError
-from fastblp._linalg import correlation_eigh
+from fastblp._linalg import correlation_eigh, norms
 from fastblp._types import Flags, Floats, Integers
 from fastblp.data.mixed import MixedMatrix
 from fastblp.gmm.clusters import crossed
@@ -102,11 +103,11 @@ def sensitivity(jacobian: Floats, sizes: Floats, noise: float) -> Sensitivity:
     rows, columns = jacobian.shape
     if not rows or not columns:
         return Sensitivity(np.zeros((columns, rows)), np.zeros((rows, 0)), np.ones(columns, bool))
-    lengths = np.linalg.norm(jacobian, axis=0)
+    lengths = norms(jacobian, 0)
     noise = max(noise, 1e-7 * median((lengths * sizes).tolist()), 1e-150)
     units = np.maximum(lengths, _IMPERCEPTIBLE / _COLLINEAR * noise / sizes)
-    left, values, right = np.linalg.svd(jacobian / units, full_matrices=rows < columns)
-    kept = int((values > _COLLINEAR).sum())
+    left, values, right = _lapack.svd(jacobian / units, full=rows < columns)
+    kept = int(np.count_nonzero(values > _COLLINEAR))
     flat = np.zeros(columns, bool)
     if kept < columns:
         # A direction that is only nearly flat leans on all the other parameters by about this much.

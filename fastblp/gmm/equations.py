@@ -14,8 +14,9 @@ from typing import Protocol, runtime_checkable
 
 import numpy as np
 
+from fastblp import _lapack
 from fastblp._errors import SpecificationError
-from fastblp._linalg import column_lengths
+from fastblp._linalg import column_lengths, root
 from fastblp._types import Floats, Integers
 from fastblp.data.effect_leverage import effect_rank
 from fastblp.data.fixed_effects import Effects
@@ -66,16 +67,21 @@ class Equation:
     @cached_property
     def first_weights(self) -> Floats:
         products = self.products / self.observations
-        lengths = np.outer(*[np.sqrt(products.diagonal())] * 2)
-        weights = np.linalg.inv(products / lengths) / lengths
+        lengths = np.sqrt(products.diagonal())
+        lengths = lengths[:, None] * lengths
+        weights = _lapack.inverse(products / lengths) / lengths
         return (weights + weights.T) / 2
+
+    @cached_property
+    def first_root(self) -> Floats:
+        """The `root` of the first weights."""
+        return root(self.first_weights)
 
     def two_stage(self, outcome: Floats, columns: Floats) -> Floats:
         """The 2SLS coefficients of an outcome on some columns, which are net of the effects."""
-        root = np.linalg.cholesky(self.first_weights).T if self.instruments.shape[1] else np.zeros((0, 0))
-        design = root @ self.stacked.times(columns)
+        design, moments = self.first_root @ self.stacked.times(columns), self.first_root @ self.stacked.weigh(outcome)
         lengths = column_lengths(design)
-        return np.linalg.lstsq(design / lengths, root @ (outcome @ self.instruments), rcond=None)[0] / lengths
+        return _lapack.least_squares(design / lengths, moments) / lengths
 
     def fitted(self, column: Floats) -> Floats:
         """A column's fitted values on the instruments and the effects."""

@@ -10,11 +10,15 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from fastblp import _lapack
+from fastblp._linalg import column_lengths
 from fastblp._types import Floats, Integers
 from fastblp.gmm.clusters import combined, unit_sums, ways
 
 # A direction whose share of unit-length columns is below this is rounding error of their cross-products.
 _NEGLIGIBLE = 1e-12
+# Up to so many rows, columns are copied side by side for one product.
+_FEW_ROWS = 5000
 
 
 def first_stage(
@@ -73,15 +77,14 @@ def first_stage(
 
 def _clear_factor(blocks: list[Floats]) -> Floats | None:
     """The Cholesky factor of the cross-products, unless columns are so nearly collinear that it would lose digits."""
-    products = np.vstack([np.hstack([one.T @ other for other in blocks]) for one in blocks])
-    lengths = np.sqrt(np.diag(products))
+    if len(blocks[0]) <= _FEW_ROWS:
+        blocks = [np.concatenate(blocks, axis=1)]
+    products = np.concatenate([np.concatenate([one.T @ other for other in blocks], axis=1) for one in blocks])
+    lengths = np.sqrt(products.diagonal())
     if not lengths.all():
         return None
-    try:
-        factor = np.linalg.cholesky(products / np.outer(lengths, lengths))
-    except np.linalg.LinAlgError:
-        return None
-    return factor * lengths[:, None] if np.diag(factor).min() > 1e-3 else None
+    factor = _lapack.cholesky(products / (lengths[:, None] * lengths))
+    return factor * lengths[:, None] if factor is not None and factor.diagonal().min() > 1e-3 else None
 
 
 def _squares(columns: Floats) -> Floats:
@@ -90,8 +93,7 @@ def _squares(columns: Floats) -> Floats:
 
 def _basis(columns: Floats, originals: Floats) -> Floats:
     """Orthonormal columns with the same span, less the directions that are negligible beside the originals."""
-    lengths = np.sqrt(_squares(originals))
-    lengths[lengths == 0] = 1.0
+    lengths = column_lengths(originals)
     # The small cross-product matrix is several times cheaper to factor than the tall one.
     values, vectors = np.linalg.eigh(columns.T @ columns / np.outer(lengths, lengths))
     kept = values > _NEGLIGIBLE

@@ -14,18 +14,21 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from itertools import accumulate
 
 import numpy as np
 
+from fastblp import _lapack
+from fastblp._linalg import norms
 from fastblp._types import Flags, Floats, Integers
 from fastblp.gmm.clusters import combined, unit_sums
 from fastblp.gmm.covariance import sensitivity
 from fastblp.gmm.equations import EquationValue
-from fastblp.gmm.weights import root
 
 # A column's part that is this small beside the column is rounding error.
 _ROUNDING = 1e-11
+# Instruments are gathered by observation in batches of so many numbers, which stay in the cache.
+_BATCH = 2**16
 
 
 class FirstStages:
@@ -40,19 +43,19 @@ class FirstStages:
         spread = math.sqrt(max(residuals @ residuals, 1e-16 * (outcome.levels @ outcome.levels)) / len(residuals)) or 1
         self.residuals = residuals / spread
         #: From the instruments to an orthonormal basis.
-        self.whitener = root(equation.first_weights).T / math.sqrt(equation.observations)
+        self.whitener = equation.first_root.T / math.sqrt(equation.observations)
         self.loadings = self.whitener.T @ outcome.jacobian(values) * (equation.observations / spread)
-        slopes = np.zeros((studied.sum(), len(residuals)))
-        places, own, linear = np.cumsum(studied) - 1, studied[outcome.nonlinear], studied[equation.positions]
+        slopes = np.zeros((np.count_nonzero(studied), len(residuals)))
+        places, own, linear = studied.cumsum() - 1, studied[outcome.nonlinear], studied[equation.positions]
         slopes[places[outcome.nonlinear[own]]] = outcome.derivatives[own]
-        whole = np.linalg.norm(slopes, axis=1)
+        whole = norms(slopes, 1)
         slopes = equation.effects.remove(slopes.T).T if equation.effects and own.any() else slopes
         slopes[places[equation.positions[linear]]] -= equation.regressors.T[linear]
-        lengths = np.linalg.norm(slopes, axis=1)
+        lengths = norms(slopes, 1)
         #: The studied parameters that move these residuals, and those whose whole slope the effects absorb.
         self.moved, self.absorbed = lengths > _ROUNDING * whole, (lengths <= _ROUNDING * whole) & (whole > 0)
-        self.unexplained = slopes / spread - (self.whitener @ self.loadings[:, studied]).T @ equation.instruments.T
-        self.unexplained[np.linalg.norm(self.unexplained, axis=1) < _ROUNDING * lengths / spread] = 0
+        self.unexplained = slopes / spread - equation.stacked.combine(self.whitener @ self.loadings[:, studied]).T
+        self.unexplained[norms(self.unexplained, 1) < _ROUNDING * lengths / spread] = 0
 
     @cached_property
     def observations(self) -> Integers:
@@ -101,30 +104,31 @@ def strength(
     clusters : list of ndarray or None
         Each observation's code by each of the `ways` of clustering, or None for unadjusted errors.
     """
-    loadings = np.vstack([*(stage.loadings for stage in stages), others])
-    exogenous = loadings[:, estimated & ~studied]
-    excluded = np.linalg.qr(exogenous, mode="complete")[0][:, exogenous.shape[1] :]
-    signals = excluded.T @ loadings[:, studied]
-    signals[:, np.linalg.norm(signals, axis=0) < _ROUNDING * np.linalg.norm(loadings[:, studied], axis=0)] = 0
+    loadings = np.concatenate([*(stage.loadings for stage in stages), others])
+    exogenous, own = loadings[:, estimated & ~studied], loadings[:, studied]
+    excluded = _lapack.completed_basis(exogenous)[:, exogenous.shape[1] :]
+    signals = excluded.T @ own
+    signals[:, norms(signals, 0) < _ROUNDING * norms(own, 0)] = 0
     inverted = sensitivity(signals, sizes[studied], 0.0)
     # In this basis of the excluded instruments, the first columns span what the parameters can fit.
-    rank, turn = inverted.rank, np.linalg.qr(inverted.basis, mode="complete")[0]
-    sums = _Sums(stages, excluded @ turn, clusters)
+    turn = _lapack.completed_basis(inverted.basis)
+    sums = _Sums(stages, excluded @ turn, inverted.rank, clusters)
     unexplained = _joined([stage.unexplained for stage in stages])
-    errors = sums.of(_joined([stage.residuals for stage in stages]))
-    found = np.full((5, len(unexplained)), np.nan)
+    errors = _joined([stage.residuals for stage in stages])
     with np.errstate(all="ignore"):
-        for place, influence in enumerate(inverted.inverse):
-            own = sums.of(unexplained[place])
-            found[0, place] = signals[:, place] @ signals[:, place] / sums.products(own, own, 0)
-            if inverted.flat[place]:
-                found[1, place] = 0
-                continue
-            signal = influence @ influence
-            net, along = sums.of(inverted.inverse @ influence @ unexplained), influence @ turn / math.sqrt(signal)
-            noise = sums.products(net, net, rank) + sums.along(net, net, along)
-            shared, variance = sums.products(net, errors, rank), sums.along(errors, errors, along)
-            found[1:, place] = signal / noise, -shared / np.sqrt(signal * variance), *sums.balance(along, rank)
+        overlaps = inverted.inverse @ inverted.inverse.T
+        net, signal = overlaps @ unexplained, overlaps.diagonal()
+        along = (inverted.inverse @ turn / np.sqrt(signal)[:, None]) @ sums.instruments.T
+        whole, spare, shared = sums.over_instruments(unexplained, net, errors)
+        found = np.array(
+            [
+                norms(signals, 0) ** 2 / whole,
+                signal / (spare + sums.squares(along, net)),
+                -shared / np.sqrt(signal * sums.squares(along, errors)),
+                *sums.balance(along),
+            ]
+        )
+    found[1, inverted.flat], found[2:, inverted.flat] = 0, np.nan
     return Strength(*found)
 
 
@@ -132,58 +136,85 @@ def _joined(parts: list[Floats]) -> Floats:
     return parts[0] if len(parts) == 1 else np.concatenate(parts, axis=-1)
 
 
-class _Sums:
-    """Sums over the units of the products of two series' sums with some instruments, within each unit."""
+def _by_unit(codes: Integers, series: Floats) -> Floats:
+    return np.array([np.bincount(codes, own) for own in series])
 
-    def __init__(self, stages: Sequence[FirstStages], basis: Floats, clusters: Sequence[Integers] | None) -> None:
-        self.stages, self.unadjusted = stages, clusters is None
-        parts = np.split(basis, np.cumsum([len(stage.loadings) for stage in stages]))
-        columns = [stage.equation.instruments @ (stage.whitener @ parts[k]) for k, stage in enumerate(stages)]
+
+class _Sums:
+    """Sums over the units of the products of two series' sums with some instruments, within each unit.
+
+    Series are parameters × rows. The instruments from ``rank`` on are the spare ones.
+    """
+
+    def __init__(
+        self, stages: Sequence[FirstStages], basis: Floats, rank: int, clusters: Sequence[Integers] | None
+    ) -> None:
+        self.stages, self.rank, self.unadjusted, self.clustered = stages, rank, clusters is None, bool(clusters)
+        firsts = accumulate((len(stage.loadings) for stage in stages), initial=0)
+        columns = [
+            stage.equation.stacked.combine(stage.whitener @ basis[first : first + len(stage.loadings)])
+            for stage, first in zip(stages, firsts, strict=False)
+        ]
         self.instruments = columns[0] if len(stages) == 1 else np.vstack(columns)
+        self.leverage = np.einsum("ij,ij->i", *[self.instruments[:, rank:]] * 2)
+        #: Each row's unit by each way of clustering; none where each row is a unit.
         self.units: list[Integers] = []
         if clusters or (clusters is not None and len(self.instruments) > stages[0].equation.observations):
             observations = np.concatenate([stage.observations for stage in stages])
             self.units = [codes[observations] for codes in clusters] or [observations]
-        self._leverages: dict[int, Floats] = {}
 
-    def of(self, series: Floats) -> list[Floats]:
-        """Where each row is a unit, the series stands for its products with the instruments."""
-        return [unit_sums(codes, self.instruments, series) for codes in self.units] or [series]
+    def over_instruments(self, own: Floats, net: Floats, errors: Floats) -> tuple[Floats, Floats, Floats]:
+        """Of ``own`` with itself, over all instruments; and of ``net`` with itself and the errors, over the spare."""
+        if not self.units:
+            whole = self.leverage + np.einsum("ij,ij->i", *[self.instruments[:, : self.rank]] * 2)
+            squares, spare, shared = (self._by_row(products) for products in (own * own, net * net, net * errors))
+            return squares @ whole, spare @ self.leverage, shared @ self.leverage
+        method = self._over_clusters if self.clustered else self._over_observations
+        squares, spare, shared = np.stack([method(codes, own, net, errors) for codes in self.units], axis=1)
+        return combined(list(squares)), combined(list(spare)), shared[0] if len(shared) == 1 else (1, 1, -1) @ shared
 
-    def products(self, one: list[Floats], other: list[Floats], first: int) -> Floats:
-        """With the instruments from ``first`` on."""
-        if self.units:
-            pairs = zip(one, other, strict=True)
-            return self._total([np.einsum("ij,ij", a[:, first:], b[:, first:]) for a, b in pairs], one is other)
-        return self._leverage(first) @ self._by_row(one[0] * other[0])
+    def _over_clusters(self, codes: Integers, own: Floats, net: Floats, errors: Floats) -> Floats:
+        found, noise = np.empty((3, len(own))), unit_sums(codes, self.instruments, errors)[:, self.rank :]
+        for place in range(len(own)):
+            whole, spare = (unit_sums(codes, self.instruments, series[place]) for series in (own, net))
+            spare = spare[:, self.rank :]
+            found[:, place] = [np.einsum("ij,ij", *pair) for pair in ((whole, whole), (spare, spare), (spare, noise))]
+        return found
 
-    def _leverage(self, first: int) -> Floats:
-        if first not in self._leverages:
-            self._leverages[first] = np.einsum("ij,ij->i", *[self.instruments[:, first:]] * 2)
-        return self._leverages[first]
+    def _over_observations(self, codes: Integers, own: Floats, net: Floats, errors: Floats) -> Floats:
+        """An observation has few rows, so the products of their instruments serve all series at little cost."""
+        found, order, counts = np.zeros((3, len(own))), codes.argsort(kind="stable"), np.bincount(codes)
+        for count in np.unique(counts[counts > 0]).tolist():
+            alike = order[(counts == count).repeat(counts)].reshape(-1, count)
+            for rows in np.array_split(alike, 1 + alike.size * self.instruments.shape[1] // _BATCH):
+                fitted, spare = (
+                    part @ part.swapaxes(1, 2) for part in np.split(self.instruments[rows], [self.rank], 2)
+                )
+                whole, rest = own.T[rows], net.T[rows]
+                weighed = spare @ rest
+                found[0] += np.einsum("urk,urk->k", whole, (fitted + spare) @ whole)
+                found[1:] += np.einsum("urk,urk->k", rest, weighed), np.einsum("ur,urk->k", errors[rows], weighed)
+        return found
 
-    def balance(self, direction: Floats, first: int) -> tuple[float, float]:
-        """How many equal units a combination of instruments is worth, and their leverage in those from ``first`` on."""
-        parts, leverage = (self.instruments @ direction) ** 2, self._leverage(first)
-        pairs: list[tuple[Any, Any]] = [
-            (np.bincount(codes, parts), np.bincount(codes, leverage)) for codes in self.units[:2]
-        ]
-        found = [(own.sum() ** 2 / (own @ own), own @ np.minimum(levers, 1) / own.sum())
-                 for own, levers in pairs or [(parts, leverage)]]  # fmt: skip
-        return min(found)
+    def squares(self, along: Floats, series: Floats) -> Floats:
+        """Of a series with itself, over one combination of the instruments for each parameter."""
+        if not self.units:
+            return np.add.reduce(along * along * self._by_row(series * series), 1)
+        return combined([norms(_by_unit(codes, along * series), 1) ** 2 for codes in self.units])
 
-    def along(self, one: list[Floats], other: list[Floats], direction: Floats) -> Floats:
-        """With one combination of the instruments."""
-        if self.units:
-            return self._total([a @ direction @ (b @ direction) for a, b in zip(one, other, strict=True)], one is other)
-        return (self.instruments @ direction) ** 2 @ self._by_row(one[0] * other[0])
-
-    @staticmethod
-    def _total(parts: list[Floats], squares: bool) -> Floats:
-        return combined(parts) if squares or len(parts) == 1 else parts[0] + parts[1] - parts[2]
+    def balance(self, along: Floats) -> Floats:
+        """How many equal units each such combination is worth, and their leverage in the spare instruments."""
+        parts, found = along * along, []
+        pairs = [(_by_unit(codes, parts), np.bincount(codes, self.leverage)) for codes in self.units[:2]]
+        for own, levers in pairs or [(parts, self.leverage)]:
+            totals = np.add.reduce(own, 1)
+            found.append(np.array([(totals / norms(own, 1)) ** 2, own @ np.minimum(levers, 1) / totals]))
+        return found[0] if len(found) == 1 else np.where(found[1][0] < found[0][0], found[1], found[0])
 
     def _by_row(self, products: Floats) -> Floats:
         if not self.unadjusted:
             return products
+        if products.ndim > 1:
+            return np.array([self._by_row(own) for own in products])
         parts = np.split(products, np.cumsum([len(stage.residuals) for stage in self.stages]))
         return _joined([stage.pooled(parts[k]) for k, stage in enumerate(self.stages)])

@@ -14,14 +14,14 @@ from statistics import median
 import numpy as np
 
 from fastblp._errors import ConvergenceError, IdentificationWarning, SpecificationError, listing, warn
-from fastblp._linalg import column_lengths
+from fastblp._linalg import column_lengths, root
 from fastblp._types import Flags, Floats
 from fastblp.gmm.covariance import Sensitivity, sensitivity
 from fastblp.gmm.fit import Fit
 from fastblp.gmm.hypothesis import HypothesisTest, SmallSampleTest
 from fastblp.gmm.parameters import named
 from fastblp.gmm.problem import CovarianceOptions, Problem
-from fastblp.gmm.weights import invert, rank, root
+from fastblp.gmm.weights import invert, rank
 
 # A two-way variance below this part of the larger one-way variance is what a negative one was repaired to.
 _INVALID = 0.01

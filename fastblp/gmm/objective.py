@@ -14,10 +14,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from fastblp._errors import ConvergenceError
-from fastblp._linalg import scaled_pinv
+from fastblp._linalg import root, scaled_pinv
 from fastblp._types import Flags, Floats
 from fastblp.gmm.problem import Problem, Trial
-from fastblp.gmm.weights import root
 
 
 @dataclass(slots=True)
@@ -63,13 +62,13 @@ class Objective:
         self.failures = 0
         self.last_failure = ""
         self._watch = watch
-        self._searched, self._concentrated = np.flatnonzero(searched), np.flatnonzero(concentrated)
+        self._searched, self._concentrated = searched.nonzero()[0], concentrated.nonzero()[0]
         self._affine = affine = np.asarray(problem.affine, dtype=bool)
         self._affine_root = self.root
         self._all_affine = bool(affine.all())
         if not self._all_affine:
             self._affine_root = math.sqrt(problem.observations) * root(weights * np.outer(affine, affine)) * affine
-        self._linked = bool(weights[np.ix_(affine, ~affine)].any())
+        self._linked = not self._all_affine and bool(weights[np.ix_(affine, ~affine)].any())
         self._design_bytes: bytes | None = None
         self._affine_bytes: bytes | None = None
 
@@ -102,7 +101,7 @@ class Objective:
     def _evaluate(self, trial: Trial, values: Floats) -> Point:
         moments, jacobian = trial.moments(values), trial.jacobian(values)
         self._require_finite(moments.sum() + jacobian.sum())
-        self._factor(jacobian[:, self._concentrated])
+        self._factor(jacobian.take(self._concentrated, 1))
         if self._concentrated.size:
             values = values.copy()
             values[self._concentrated] -= self._regression @ moments
@@ -110,7 +109,7 @@ class Objective:
             if not self._all_affine:
                 self._factor(jacobian[:, self._concentrated])
         residuals = self.root @ moments
-        residual_jacobian = self.projection @ jacobian[:, self._searched]
+        residual_jacobian = self.projection @ jacobian.take(self._searched, 1)
         gradient = 2 * (residuals @ residual_jacobian)
         if self._coupled:
             gradient += self._design_term(trial, values, moments, jacobian, residuals)
@@ -149,7 +148,7 @@ class Objective:
         #: From a change in the moments to the change in the residuals, once the concentrated parameters have followed.
         self.projection: Floats = self.root - self._weighted_design @ self._regression
         # Unless the regression sees all that its parameters do to the objective, the envelope theorem fails.
-        self._coupled = bool(design.size and (self._linked or design[~self._affine].any()))
+        self._coupled = bool(design.size and not self._all_affine and (self._linked or design[~self._affine].any()))
 
     def _design_term(
         self, trial: Trial, values: Floats, moments: Floats, jacobian: Floats, residuals: Floats

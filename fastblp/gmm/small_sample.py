@@ -23,7 +23,7 @@ from dataclasses import replace
 import numpy as np
 
 from fastblp._errors import SpecificationError
-from fastblp._linalg import covariance_root
+from fastblp._linalg import covariance_root, root
 from fastblp._types import Floats, Integers
 from fastblp.data.effect_leverage import effect_leverage, is_nested
 from fastblp.gmm.clusters import unit_sums, ways
@@ -32,7 +32,6 @@ from fastblp.gmm.covariance import moment_covariance, sensitivity
 from fastblp.gmm.equations import Equation, Residual
 from fastblp.gmm.fit import Fit
 from fastblp.gmm.problem import Problem
-from fastblp.gmm.weights import root
 
 # A unit that alone determines a parameter, as with its own dummy, has a leverage of one. This keeps it solvable.
 _RIDGE = 1e-8

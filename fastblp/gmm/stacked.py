@@ -49,6 +49,15 @@ class Stacked:
         """``Z' @ matrix``."""
         return self.weigh(matrix.T).T if self.blocks else self.common.T @ matrix
 
+    def combine(self, coefficients: Floats) -> Floats:
+        """``Z @ coefficients``."""
+        if not self.blocks:
+            return self.common @ coefficients
+        combinations = self.common @ coefficients[self.common_columns]
+        for rows, columns, block in self.blocks:
+            combinations[rows] += block @ coefficients[columns]
+        return combinations
+
     def products(self) -> Floats:
         """``Z'Z``."""
         if not self.blocks:

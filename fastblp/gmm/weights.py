@@ -1,53 +1,32 @@
 """Weighting matrices. Ranks are judged on the scale of correlations, so the units of the moments do not matter.
 
-    W = S^-,    R'R = W
+    W = S^-
 
-Efficient weights W are a generalized inverse of the moments' covariance S. Both are moments × moments, and the root R
-is rank × moments. See Hansen, "Large Sample Properties of Generalized Method of Moments Estimators".
+Efficient weights W are a generalized inverse of the moments' covariance S. Both are moments × moments. See Hansen,
+"Large Sample Properties of Generalized Method of Moments Estimators".
 """
 
-from contextlib import suppress
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from fastblp._errors import ConvergenceError, SpecificationError, listing
-from fastblp._linalg import correlation_eigh
+from fastblp._linalg import positive_spectrum
 from fastblp._types import Floats
 from fastblp.gmm.problem import Problem
-
-_SINGULAR = 1e-13
-
-
-def _spectrum(matrix: Floats) -> tuple[Floats, Floats, Floats]:
-    """Positive eigenvalues and their vectors after scaling to a unit diagonal, and the scales."""
-    values, vectors, scales = correlation_eigh(matrix, np.maximum(np.diag(matrix), 0.0))
-    kept = values > _SINGULAR * values.max(initial=0.0)
-    return values[kept], vectors[:, kept], scales
 
 
 def rank(matrix: Floats) -> int:
     """The rank of a symmetric matrix without negative eigenvalues."""
-    return len(_spectrum(matrix)[0])
-
-
-def root(weights: Floats) -> Floats:
-    """``R`` with ``R' R = weights`` and as many rows as the rank."""
-    with suppress(np.linalg.LinAlgError):
-        # The usual case, far from singular, needs no eigenvalues.
-        factor = np.asarray(np.linalg.cholesky(weights).T, dtype=float)
-        if (factor.diagonal() ** 2 > 1e-5 * weights.diagonal()).all():
-            return factor
-    values, vectors, scales = _spectrum(weights)
-    return (vectors * np.sqrt(values)).T * scales
+    return len(positive_spectrum(matrix)[0])
 
 
 def invert(covariance: Floats) -> tuple[Floats, int]:
     """A generalized inverse of the moments' covariance, and its rank."""
     if not np.isfinite(covariance).all():
         raise ConvergenceError("The covariance of the moments is not finite, so they cannot be weighted.")
-    values, vectors, scales = _spectrum(covariance)
+    values, vectors, scales = positive_spectrum(covariance)
     factor = vectors / np.sqrt(values) / scales[:, None]
     return factor @ factor.T, len(values)
 

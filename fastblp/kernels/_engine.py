@@ -171,9 +171,10 @@ def _run(
     threads = count_threads(n_threads)
     within = threads > 1 and len(order) < 2 * threads and len(order) != threads and structure.divisible
     # Only shares and sums by agent can be had without keeping a market's exponentials.
-    if task != "describe" or any(fields[name] is not None for name in _NEED_EXPONENTIALS):
+    keeps = task != "describe" or any(fields[name] is not None for name in _NEED_EXPONENTIALS)
+    if keeps and (scratch := structure.check_scratch(markets)):
         # Where there is no room for a market on each thread, the threads share one market at a time.
-        within |= min(threads, len(order)) * structure.check_scratch(markets) > most_numbers()
+        within |= min(threads, len(order)) * scratch > most_numbers()
     _binding.run(task, fields, instruction_set(), threads, within)
     if fields["stops_at_failure"] and np.count_nonzero(solution.outcomes):
         # What other threads did meanwhile is forgotten, so that counts and messages do not depend on their number.

@@ -6,7 +6,7 @@ columns, the mean price term included where price is one.
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Literal, get_args
 
@@ -31,8 +31,12 @@ NEVER = -1e200
 
 def offsets_of(counts: Integers) -> Integers:
     offsets = np.zeros(len(counts) + 1, dtype=np.int64)
-    np.cumsum(counts, out=offsets[1:])
+    np.add.accumulate(counts, dtype=np.int64, out=offsets[1:])
     return offsets
+
+
+def counts_of(offsets: Integers) -> Integers:
+    return offsets[1:] - offsets[:-1]
 
 
 def number_within(outer: Integers, inner: Integers, count: int) -> tuple[Integers, Integers, Integers]:
@@ -44,10 +48,10 @@ def number_within(outer: Integers, inner: Integers, count: int) -> tuple[Integer
     keys = outer * width + inner
     if count * width <= 8 * len(keys):
         present = np.bincount(keys, minlength=count * width) > 0
-        pairs, codes = np.flatnonzero(present), (np.cumsum(present) - 1)[keys]
+        pairs, codes = present.nonzero()[0], (present.cumsum() - 1)[keys]
     else:
         pairs, codes = np.unique(keys, return_inverse=True)
-    offsets = np.searchsorted(pairs, np.arange(count + 1) * width)
+    offsets = pairs.searchsorted(np.arange(count + 1) * width)
     return codes - offsets[outer], offsets, pairs % width
 
 
@@ -65,7 +69,7 @@ class Cells:
     @classmethod
     def ungrouped(cls, offsets: Integers) -> "Cells":
         count = len(offsets) - 1
-        slots = np.arange(offsets[-1]) - np.repeat(offsets[:-1], np.diff(offsets))
+        slots = np.arange(offsets[-1]) - offsets[:-1].repeat(counts_of(offsets))
         return cls(np.arange(count + 1), offsets, np.zeros(count, dtype=np.int64), np.ones(count), slots, offsets)
 
     @property
@@ -75,15 +79,15 @@ class Cells:
     @cached_property
     def products(self) -> Integers:
         """The number of products in each cell."""
-        return np.diff(self.cell_rows)
+        return counts_of(self.cell_rows)
 
     @cached_property
     def cell_markets(self) -> Integers:
-        return np.repeat(np.arange(self.markets), np.diff(self.market_cells))
+        return np.arange(self.markets).repeat(counts_of(self.market_cells))
 
     @cached_property
     def row_cells(self) -> Integers:
-        return np.repeat(np.arange(len(self.groups)), self.products)
+        return np.arange(len(self.groups)).repeat(self.products)
 
     @cached_property
     def row_markets(self) -> Integers:
@@ -114,7 +118,7 @@ class Firms:
     def of(cls, cells: Cells, owners: Integers, profit_weights: Callable[[Integers], Floats] | None = None) -> "Firms":
         """``profit_weights`` gives, for some owners, the weight that each (row) puts on each one's (column) profit."""
         firms, offsets, present = number_within(cells.row_markets, owners, cells.markets)
-        counts = np.diff(offsets)
+        counts = counts_of(offsets)
         if profit_weights is None:
             return cls(firms, counts)
         check_room(
@@ -206,6 +210,13 @@ class Structure:
     firms: Firms | None = None
     nests: Nests | None = None
 
+    def with_firms(self, firms: Firms) -> "Structure":
+        """The same, with these decision makers. A state asks for its own several times, so the last answer is kept."""
+        if (last := vars(self).get("_with_firms")) is None or last.firms is not firms:
+            last = vars(self)["_with_firms"] = replace(self, firms=firms)
+            vars(last).update(schedule=self.schedule, work=self.work)
+        return last
+
     @cached_property
     def work(self) -> Integers:
         """Products × agents in each cell."""
@@ -235,7 +246,7 @@ class Structure:
         """The markets, largest first, so that the threads finish together."""
         if self.cells.markets == 1:
             return np.zeros(1, dtype=np.int64)
-        return np.argsort(-np.add.reduceat(self.work, self.cells.market_cells[:-1]), kind="stable")
+        return (-np.add.reduceat(self.work, self.cells.market_cells[:-1])).argsort(kind="stable")
 
     @cached_property
     def divisible(self) -> bool:
@@ -247,7 +258,7 @@ class Structure:
     def condensed(self) -> dict[str, Any]:
         """The kernels' arrays for a few agents who stand for all, in the markets where that can pay."""
         agents, cells = self.agents, self.cells
-        if len(agents.features) != 1 or any(column.kind for column in self.columns):
+        if len(agents.features) != 1 or len(agents.weights) < FEWEST_AGENTS or any(c.kind for c in self.columns):
             return {}
         large = np.add.reduceat(self.work, cells.market_cells[:-1]) >= LEAST_WORK
         wanted = large[cells.cell_markets] & (agents.agent_counts >= FEWEST_AGENTS)

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from fastblp._errors import DataError, Finding, SpecificationError, listing, quietly, warn_all
-from fastblp._names import ByName
+from fastblp._names import ByName, labels_of
 from fastblp._parallel import is_dask_client
 from fastblp._types import Flags, Floats
 from fastblp.data.tables import Table
@@ -75,7 +75,7 @@ class Evaluation:
     def gradient(self) -> pd.Series:
         """The objective's derivatives in the parameters that were given, in the order of ``parameter_names``."""
         names = [name for name, given in zip(self._problem.names, self._point.given, strict=True) if given]
-        return pd.Series(self._point.gradient, names, name="gradient", copy=True)
+        return pd.Series(self._point.gradient, labels_of(names), name="gradient", copy=True)
 
     @property
     def moments(self) -> pd.Series:
@@ -138,9 +138,9 @@ class Estimator(Storable[BLPResults[Any]]):
             self._specification.blocks = assemble(self._specification)
         # Snapshots take the place of the user's tables, which may be edited later.
         if table is None:
-            self._arguments["products"] = given.frame
+            self._arguments["products"] = given.data
         if self._arguments.get("agents") is not None and (agents := self._specification.demand.agents) is not None:
-            self._arguments["agents"] = agents.frame
+            self._arguments["agents"] = agents.data
         self._best: Floats | None = None
 
     def _replace(self, **changes: Any) -> Self:

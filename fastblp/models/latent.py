@@ -124,7 +124,7 @@ class LatentGroupsBLP(Estimator):
             self._build(arguments, table, latent=True, estimate_sizes=isinstance(groups, Integral))
         except DataError as error:
             raise self._in_own_rows(error, arguments, layout, labels) from None
-        self._arguments["products"] = given.frame
+        self._arguments["products"] = given.data
 
     def _in_own_rows(
         self, error: DataError, arguments: dict[str, Any], layout: Products, labels: pd.Index
@@ -169,7 +169,7 @@ def _read_groups(groups: Any, layout: Products) -> tuple[pd.Index, Floats]:
     table = layout.table
     if (count := int(groups) if isinstance(groups, Integral) else len(groups) if isinstance(groups, Sized) else 0) > 1:
         check_count("The number of groups", count, 2, MOST_GROUPS)
-        check_room(len(table) * count * (table.frame.shape[1] + 20), f"{count:,} groups", "Use fewer.")
+        check_room(len(table) * count * (len(table.data.arrays) + 20), f"{count:,} groups", "Use fewer.")
     if isinstance(groups, Integral) and not isinstance(groups, bool):
         groups = [1 / int(groups)] * int(groups) if int(groups) > 0 else []
     if isinstance(groups, list | tuple | np.ndarray):

@@ -6,11 +6,11 @@ from typing import Any, ClassVar, Generic, Protocol, Self, TypeVar
 import numpy as np
 
 from fastblp._errors import Finding
+from fastblp._linalg import root
 from fastblp._types import Flags, Floats
 from fastblp.economy.state import State
 from fastblp.gmm.covariance import sensitivity
 from fastblp.gmm.fit import Fit
-from fastblp.gmm.weights import root
 from fastblp.problem.problem import BLPProblem, BLPTrial
 from fastblp.problem.specification import Specification
 

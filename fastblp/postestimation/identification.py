@@ -12,11 +12,12 @@ import numpy as np
 import pandas as pd
 
 from fastblp._errors import listing
+from fastblp._linalg import root
 from fastblp._types import Flags, Floats
 from fastblp.gmm.clusters import ways
 from fastblp.gmm.fit import Fit
 from fastblp.gmm.identification import FirstStages, Strength, strength
-from fastblp.gmm.weights import invert, root
+from fastblp.gmm.weights import invert
 from fastblp.problem.blocks import EquationBlock
 from fastblp.problem.problem import BLPProblem, BLPTrial
 
@@ -68,7 +69,7 @@ class Identification:
     def _strength(self, stages: list[FirstStages], others: Floats) -> Strength:
         fit = self.fit
         clusters = None if fit.spread.kind == "unadjusted" else ways(self.clusters)
-        seen = np.vstack([*(stage.loadings for stage in stages), others]).any(axis=0)
+        seen = np.concatenate([*(stage.loadings for stage in stages), others]).any(axis=0)
         sizes = np.maximum(self.problem.scales, np.abs(fit.values))
         return strength(stages, others, self.estimated & seen, self.studied, sizes, clusters)
 
@@ -76,7 +77,7 @@ class Identification:
     def others(self) -> Floats:
         """The Jacobian of the moments that are no equation's own, in units of their sampling error."""
         fit, blocks = self.fit, self.problem.specification.blocks
-        rows = np.repeat([not isinstance(block, EquationBlock) for block in blocks], [len(b.names) for b in blocks])
+        rows = np.array([not isinstance(block, EquationBlock) for block in blocks for _ in block.names], dtype=bool)
         if not rows.any():
             return fit.jacobian[rows]
         if fit.source in ("updated", "start"):

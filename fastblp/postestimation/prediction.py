@@ -72,7 +72,7 @@ def predict(
         if "market_sizes" in table:
             sales[rows] = part.unsort(state.sales * read_market_sizes(part))
     found = {"shares": shares} | ({"quantities": sales} if "market_sizes" in table else {})
-    return pd.DataFrame({name: np.bincount(origins, values) for name, values in found.items()}, given.frame.index)
+    return pd.DataFrame({name: np.bincount(origins, values) for name, values in found.items()}, given.index)
 
 
 def _read_xi(

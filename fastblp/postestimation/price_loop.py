@@ -67,12 +67,12 @@ class PriceLoop:
         return self._labelled(self._solution)
 
     def _labelled(self, prices: Floats) -> pd.Series:
-        return pd.Series(self._products.unsort(prices), self._products.table.frame.index, name="prices")
+        return pd.Series(self._products.unsort(prices), self._products.table.index, name="prices")
 
     def _read(self, prices: Any) -> Floats:
         if prices is None:
             return self._observed
-        index = self._products.table.frame.index
+        index = self._products.table.index
         if isinstance(prices, pd.Series) and index.is_unique and not prices.index.equals(index):
             prices = prices.reindex(index)
         values = np.asarray(prices, dtype=float)

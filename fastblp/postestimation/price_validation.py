@@ -20,7 +20,8 @@ from fastblp._errors import DataError, EconomyWarning, SpecificationError, listi
 from fastblp._types import Floats, Formula, Integers
 from fastblp.data.formulas.design import Design
 from fastblp.data.ids import match
-from fastblp.data.tables import ID_ROLES, Table
+from fastblp.data.roles import ID_ROLES
+from fastblp.data.tables import Table
 from fastblp.economy.checks import discount_problems
 from fastblp.economy.columns import observed_prices
 from fastblp.postestimation.bootstrap import estimated_covariance

@@ -85,7 +85,7 @@ class Scorer:
         self.seen = sorted(name for name in demand.agent_variables if name in self.table)
         self.unseen = sorted(demand.agent_variables.difference(self.seen))
         for name in self.seen:
-            self.table.check(self.table.frame[name].isna().to_numpy(), name, "values are missing")
+            self.table.check(self.table.data.series(name).isna().to_numpy(), name, "values are missing")
         self._read_answers(survey)
         solver = Solver(specification.solver_input)
         self.positions = solver.nonlinear[free[solver.nonlinear]]
@@ -113,8 +113,9 @@ class Scorer:
             raise SpecificationError("Choices are known by product_ids or by the index, which repeats in a market.")
         self.answers = [np.zeros(len(table), dtype=np.int64)] * 2
         for axis, (column, kind) in enumerate([("choices", "first"), ("second_choices", "second")][: 1 + self.second]):
-            outside = table.frame[column].isna().to_numpy()
-            found = np.array([slots.get(pair, -2) for pair in zip(self.markets, table.frame[column], strict=True)])
+            chosen = table.data.series(column)
+            outside = chosen.isna().to_numpy()
+            found = np.array([slots.get(pair, -2) for pair in zip(self.markets, chosen, strict=True)])
             table.check((found < 0) & ~outside, column, "products are not in that market", "Leave no purchase missing.")
             if not outside_value(term, kind):  # type: ignore[arg-type]
                 table.check(outside, column, "choices are missing, but the survey's weights rule out the outside good")

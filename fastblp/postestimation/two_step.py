@@ -9,12 +9,11 @@ from dataclasses import replace
 import numpy as np
 
 from fastblp._errors import Finding, SpecificationError, quietly
-from fastblp._linalg import scaled_pinv
+from fastblp._linalg import root, scaled_pinv
 from fastblp._types import Floats
 from fastblp.economy.supply import Supply, check_supply
 from fastblp.gmm.fit import Fit
 from fastblp.gmm.inference import with_errors
-from fastblp.gmm.weights import root
 from fastblp.moments.covariance import CovarianceBlock
 from fastblp.postestimation.fitted import FittedModel, M
 from fastblp.postestimation.review import reviewed

@@ -32,14 +32,14 @@ def _columns(specification: Specification) -> dict[str, Any]:
     read.update(
         *(part.variables for part in parts if part), *demand.absorbed, [rebate] if isinstance(rebate, str) else ()
     )
-    columns: dict[str, Any] = {name: table.frame[table.own(name)] for name in read if name in table}
+    columns: dict[str, Any] = {name: table.data.series(table.own(name)) for name in read if name in table}
     if (agents := demand.agents) is not None:
         nodes = node_columns(agents, len(demand.random))
         prefixes = {taste_term.characteristic.paired for taste_term in demand.taste_terms} - {None}
         places = range(np.diff(specification.products.cells.market_slots).max())
         paired = [f"{prefix}{place}" for prefix in prefixes for place in places]
         listed = {"market_ids", "group_ids", "weights", *nodes, *paired, *demand.agent_variables}
-        columns |= {f"agents: {name}": agents.frame[name] for name in listed if name in agents}
+        columns |= {f"agents: {name}": agents.data.series(name) for name in listed if name in agents}
     return columns
 
 

@@ -8,6 +8,7 @@ See Berry, Levinsohn and Pakes, "Automobile Prices in Market Equilibrium".
 import copy
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
+from itertools import accumulate
 from typing import cast
 
 import numpy as np
@@ -29,7 +30,7 @@ from fastblp.problem.starts import guess
 
 
 def _block_diagonal(blocks: list[Floats]) -> Floats:
-    edges = np.cumsum([0, *map(len, blocks)]).tolist()
+    edges = [0, *accumulate(map(len, blocks))]
     matrix = np.zeros((edges[-1], edges[-1]))
     for block, first, last in zip(blocks, edges, edges[1:], strict=False):
         matrix[first:last, first:last] = block
@@ -151,7 +152,7 @@ class BLPProblem:
         self.names: Sequence[str] = specification.parameters.names
         self.moment_names = [name for block in blocks for name in block.names]
         self.observations = specification.demand_equation.equation.observations
-        self.affine = np.repeat([block.affine for block in blocks], [len(block.names) for block in blocks])
+        self.affine = np.array([block.affine for block in blocks for _ in block.names], dtype=bool)
         self.linear = np.zeros(len(entries), dtype=bool)
         for side in (specification.demand_equation, specification.costs):
             if side is not None:

@@ -41,7 +41,7 @@ class Solver:
             source.size_positions,
             *([differences.positions] if differences else []),
         ]
-        self.nonlinear = np.unique(np.concatenate([terms[terms != NONE], rhos.ravel(), *others]))
+        self.nonlinear = np.array(sorted({*np.concatenate([terms, rhos.ravel(), *others]).tolist()} - {NONE}), np.int64)
         self.scales = source.scales
         self._direction_of = np.full(len(self.scales) + 1, NONE)
         self._direction_of[self.nonlinear] = np.arange(len(self.nonlinear))
@@ -96,14 +96,13 @@ class Solver:
         """Raises ``ConvergenceError``, naming the markets, where the model has no solution."""
         start, scales = None, self.scales[self.nonlinear]
         if self._recent:
-            self._recent.sort(
-                key=lambda known: sum(map(abs, ((values - known.values)[self.nonlinear] / scales).tolist()))
-            )
-            nearest = self._recent[0]
-            step = (values - nearest.values)[self.nonlinear]
+            steps = [(values - known.values)[self.nonlinear] for known in self._recent]
+            distances = [sum(map(abs, (step / scales).tolist())) for step in steps]
+            place = distances.index(min(distances))
+            nearest, step = self._recent[place], steps[place]
             if not np.count_nonzero(step):
                 return replace(nearest, values=values)
-            del self._recent[1:]
+            self._recent = [nearest]
             start = _extrapolate(nearest.solution, step)
         coefficients, directions = self.inputs(values)
         structure, task, rule = self.source.structure, self.source.task, self.source.rule
@@ -130,9 +129,10 @@ class Solver:
         threads = self.source.n_threads
         options["stops_at_failure"] = bool(self._recent)  # a search only needs to know that its trial failed
         solution = self.source.wedges.solve(structure, coefficients, task, start=start, n_threads=threads, **options)
-        _, passes, price_iterations = solution.counters.sum(axis=1).tolist()
+        failures, passes, price_iterations = np.add.reduce(solution.counters, 1).tolist()
         self.passes, self.price_iterations = self.passes + passes, self.price_iterations + price_iterations
-        check_outcomes(self.source.products, solution.outcomes)
+        if failures:
+            check_outcomes(self.source.products, solution.outcomes)
         return solution
 
     def _cache_for(self, coefficients: Coefficients) -> Cache | None:

@@ -172,7 +172,7 @@ def _check_copies(table: Table, lines: Integers, prices: Floats, sales: Floats) 
     # As text, because a column that the model does not read may hold lists.
     if len(rows) and len(copies := rows[table.frame.iloc[rows].astype(str).duplicated().to_numpy()]):
         warn(
-            f"Rows {listing(table.frame.index[copies])} of the versions table repeat earlier rows in every column, and "
+            f"Rows {listing(table.index[copies])} of the versions table repeat earlier rows in every column, and "
             "their sales are added. If they are copies, remove them with drop_duplicates().",
             DataWarning,
         )

@@ -1,6 +1,5 @@
 """What the results of all estimators have in common."""
 
-import functools
 import math
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from typing import Any, Self
@@ -10,20 +9,15 @@ import pandas as pd
 
 from fastblp._checks import check_level
 from fastblp._errors import SpecificationError, listing, suggestion
-from fastblp._names import ByName, resolve_numbers
+from fastblp._names import ByName, labels_of, resolve_numbers
 from fastblp._types import Floats
+from fastblp.data.ids import as_list
 from fastblp.gmm.hypothesis import HypothesisTest, SmallSampleTest, critical_value, p_values
 from fastblp.results import storage
 from fastblp.results.summary import Summary, fact, number
 
 #: The arguments of `Results` that a saved file holds: ``{key: state[key] for key in STORED}``.
 STORED = ("title", "params", "cov", "objective", "converged", "diagnostics", "facts", "notes", "fixed")
-
-
-@functools.lru_cache(maxsize=8)
-def labels_of(names: tuple[str, ...]) -> pd.Index:
-    """Kept, since a Monte Carlo study asks for the same ones each time, and pandas is slow to make them."""
-    return pd.Index(names)
 
 
 class Diagnostics(Mapping[str, Any]):
@@ -75,8 +69,8 @@ class Results:
         self,
         *,
         title: str,
-        params: pd.Series,
-        cov: pd.DataFrame,
+        params: pd.Series | Mapping[str, float],
+        cov: pd.DataFrame | Floats,
         objective: float,
         converged: bool,
         diagnostics: Mapping[str, Any],
@@ -86,19 +80,19 @@ class Results:
         fingerprint: storage.Fingerprint = "",
         estimator: str | None = None,
     ) -> None:
-        names = params.index
-        if not (cov.index.equals(names) and cov.columns.equals(names)):
+        names = as_list(params.index) if isinstance(params, pd.Series) else list(params)
+        self._name_list, self._names = names, labels_of(names, "parameter")
+        self._values = np.array(params if isinstance(params, pd.Series) else list(params.values()), dtype=float)
+        if isinstance(cov, pd.DataFrame) and not all(labels.equals(self._names) for labels in cov.axes):
             cov = cov.reindex(index=names, columns=names)
-        self._names = names.rename("parameter")
-        self._values = params.to_numpy(dtype=float, copy=True)
-        self._cov = cov.to_numpy(dtype=float, copy=True)
+        self._cov = np.array(cov, dtype=float)
         self.objective = float(objective)
         self.converged = bool(converged)
         self.diagnostics = Diagnostics(diagnostics)
         self._title = title
         self._facts = dict(facts)
         self._notes = list(notes)
-        self._fixed = [name for name in names.tolist() if name in fixed]
+        self._fixed = [name for name in names if name in fixed]
         self._fingerprint = fingerprint
         # Saved files carry this name. By default, ProductLineResults belong to ProductLine.
         self._estimator = estimator or type(self).__name__.removesuffix("Results") or title
@@ -111,9 +105,12 @@ class Results:
     @property
     def std_errors(self) -> pd.Series:
         """Standard errors. NaN where one would mean nothing, as for a parameter that is fixed or on a bound."""
-        variances = np.diag(self._cov)
-        known = (variances >= 0) & ~self._names.isin(self._fixed)
-        return pd.Series(np.sqrt(np.where(known, variances, np.nan)), index=self._names, name="std_error")
+        return pd.Series(self._errors(), index=self._names, name="std_error")
+
+    def _errors(self) -> Floats:
+        fixed, variances = set(self._fixed), self._cov.diagonal()
+        known = (variances >= 0) & np.array([name not in fixed for name in self._name_list], dtype=bool)
+        return np.sqrt(np.where(known, variances, np.nan))
 
     @property
     def cov(self) -> pd.DataFrame:

@@ -16,7 +16,7 @@ from fastblp.gmm.fit import Fit
 from fastblp.gmm.hypothesis import HypothesisTest
 from fastblp.gmm.problem import CovarianceKind, Problem
 from fastblp.gmm.weights import in_order
-from fastblp.results.base import Results, labels_of
+from fastblp.results.base import Results
 from fastblp.results.storage import Fingerprint
 
 _WEIGHTS = {"2sls": "2SLS", "given": "given", "start": "efficient at start", "updated": "efficient"}
@@ -43,11 +43,10 @@ class GMMResults(Results):
     ) -> None:
         self._problem, self._fit, self._freedom = problem, fit, fit.freedom
         self._model_facts, self._model_notes = dict(facts), list(notes)
-        names = labels_of(tuple(problem.names))
         super().__init__(
             title=title,
-            params=pd.Series(fit.values, names),
-            cov=pd.DataFrame(fit.cov, names, names),
+            params=dict(zip(problem.names, fit.values.tolist(), strict=True)),
+            cov=fit.cov,
             objective=fit.objective,
             converged=fit.converged,
             diagnostics=fit.diagnostics,

@@ -1,5 +1,6 @@
 """Monte Carlo studies of any estimator on any simulator."""
 
+import math
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -12,6 +13,7 @@ from fastblp._errors import ConvergenceError, DataError, SpecificationError, lis
 from fastblp._names import ByName
 from fastblp._parallel import run_study
 from fastblp._types import Floats
+from fastblp.data.ids import as_list
 from fastblp.gmm.hypothesis import critical_value
 from fastblp.results.base import Results
 
@@ -102,16 +104,17 @@ class _Replication:
         elif callable(truth):
             truth = truth(simulation)
         if truth is not None:
-            for name, value in (truth if isinstance(truth, pd.Series) else pd.Series(truth, dtype=float)).items():
-                if name in table and np.isnan(table[name][-1]):
+            truth = truth if isinstance(truth, pd.Series) else pd.Series(truth, dtype=float)
+            for name, value in zip(as_list(truth.index), truth.tolist(), strict=True):
+                if name in table and math.isnan(table[name][-1]):
                     table[name][-1] = value
         return table
 
 
 def _tabulate(results: Any) -> dict[Hashable, Floats]:
     if isinstance(results, Results):  # without frames, which would cost a tenth of a small fit
-        rows = np.column_stack([results._values, results.std_errors, np.full(len(results._values), np.nan)])
-        return dict(zip(results._names, rows, strict=True))
+        rows = np.array([results._values, results._errors(), [np.nan] * len(results._values)]).T
+        return dict(zip(results._name_list, rows, strict=True))
     if isinstance(results, Mapping | pd.Series):
         results = pd.DataFrame({"estimate": pd.Series(results, dtype=float)})
     elif not isinstance(results, pd.DataFrame) and hasattr(results, "params"):

@@ -15,7 +15,7 @@ import pandas as pd
 
 from fastblp._checks import check_option
 from fastblp._errors import DataError, DataWarning, SpecificationError, warn
-from fastblp._names import ByName
+from fastblp._names import ByName, labels_of
 from fastblp._types import Floats, Formula
 from fastblp.data.products import Products
 from fastblp.data.tables import AGENT_ROLE, Table
@@ -178,7 +178,7 @@ def simulate(
     economy._warn_all(outcome.faults)
     added = {} if side.design is None else primitives.instruments(demand, side.design)
     frame = _seen(state, given, added, latent)
-    return Simulation(economy, frame, pd.Series(values, names), _specification(arguments, state, frame))
+    return Simulation(economy, frame, pd.Series(values, labels_of(names)), _specification(arguments, state, frame))
 
 
 def _check_combination(table: Table, arguments: dict[str, Any], grouped: bool) -> None:
@@ -252,7 +252,7 @@ def _seen(state: State, given: Table, added: dict[str, Floats], latent: bool) ->
     found["shares"] = layout.over_groups(layout.sales(state.shares)) if latent else state.shares
     if "market_sizes" in given:
         found["quantities"] = sales * layout.numbers("market_sizes")
-    frame = given.replaced({name: layout.unsort(values) for name, values in (found | added).items()}).frame
+    seen = given.replaced({name: layout.unsort(values) for name, values in (found | added).items()}).data
     hidden = [*_HIDDEN, given.columns.get("costs")]
     if latent:
         if rule is not None and rule.observed == "all":
@@ -260,12 +260,10 @@ def _seen(state: State, given: Table, added: dict[str, Floats], latent: bool) ->
         for group, label in enumerate([] if layout.groups is None else layout.groups):
             sizes = np.bincount(layout.cells.cell_markets, layout.cells.sizes * (layout.cells.groups == group))
             if np.ptp(sizes):
-                frame[f"size_{label}"] = layout.unsort(sizes[layout.cells.row_markets])
-        frame = frame.iloc[np.sort(layout.order[layout.slot_rows])].copy()
+                seen = seen.assigned({f"size_{label}": layout.unsort(sizes[layout.cells.row_markets])})
+        seen = seen.rows(np.sort(layout.order[layout.slot_rows]))
         hidden += [name for role in ("group_ids", "group_sizes") for name in (role, given.columns.get(role))]
-    for name in set(hidden).intersection(frame.columns):
-        del frame[name]
-    return frame
+    return seen.without(hidden).to_frame()
 
 
 def _specification(arguments: dict[str, Any], state: State, frame: pd.DataFrame) -> dict[str, Any]:

@@ -11,7 +11,8 @@ import pyblp
 import pytest
 
 from fastblp._errors import DataError, DataWarning, SpecificationError
-from fastblp.data.tables import Table, match
+from fastblp.data.ids import match
+from fastblp.data.tables import Table
 
 CSV = "market_ids,shares,prices\na,0.25,1.5\na,0.5,1200.5\nb,0.125,3\n"
 

@@ -86,7 +86,7 @@ def test_the_diagnostics_of_the_loop_follow_taxes(name):
 
 def test_seen_prices_stay_as_they_are_at_any_parameters():
     _, model, params = build("several groups' prices", 0.1)
-    seen = model._arguments["products"]["prices"].dropna()
+    seen = model._arguments["products"].series("prices").dropna()
     assert len(seen) > 150
     np.testing.assert_allclose(model.evaluate(1.2 * params).economy.products["prices"][seen.index], seen, rtol=1e-14)
 

@@ -21,7 +21,7 @@ def refitted(model, results, **changes):
 @pytest.mark.parametrize("name", ["logit", "average", "group", "taxes and gaps with supply", "rebate"])
 def test_each_figure_is_that_of_another_fit(name):
     _, model, _ = build(name, 0.05)
-    results, products = model.fit(), model._arguments["products"]
+    results, products = model.fit(), model._arguments["products"].to_frame()
     table, before = results.discount_sensitivity(conduct=0.3, market_size=3), results.economy.discounts()
     np.testing.assert_allclose(table["discount"], before)
     others = {"conduct": {"conduct": 0.3}, "market_size": {"products": products.assign(shares=products["shares"] / 3)}}

@@ -15,7 +15,8 @@ from fastblp.data.formulas.expression import Expression, Step, Unreadable
 from fastblp.data.formulas.functions import Functions
 from fastblp.data.formulas.parser import Name
 from fastblp.data.ids import Ids, as_list, factorize, in_order, match
-from fastblp.data.tables import ID_ROLES, LARGEST, Table
+from fastblp.data.roles import ID_ROLES
+from fastblp.data.tables import LARGEST, Table
 from fastblp.kernels._memory import check_room
 
 

@@ -3,6 +3,7 @@
 The grammar is formulaic's, less the forms that quietly mean something other than they say.
 """
 
+import functools
 import re
 from collections import deque
 from collections.abc import Iterable
@@ -27,8 +28,9 @@ class Name(str):
     """A factor that is a column's name, whatever it looks like."""
 
 
+@functools.lru_cache(maxsize=256, typed=True)
 def parse(formula: str, label: str, *, intercept: bool = True) -> tuple[list[Term], bool]:
-    """The terms in the written order, and whether the formula rules out a constant.
+    """The terms in the written order, and whether the formula rules out a constant. The list is kept and shared.
 
     ``intercept`` says that the word Intercept is the constant, and not a column.
     """

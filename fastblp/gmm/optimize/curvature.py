@@ -10,6 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from fastblp import _lapack
 from fastblp._linalg import scaled_pinv
 from fastblp._types import Floats
 from fastblp.gmm.objective import Objective
@@ -32,16 +33,15 @@ class Curvature:
         """The second derivatives of another objective's residuals."""
         # Equal column lengths keep the units of the moments out of the pseudo-inverse.
         inverse, lengths = scaled_pinv(self.root)
-        return np.tensordot(objective.projection / lengths @ inverse, self.derivatives, 1)
+        change = objective.projection / lengths @ inverse
+        return (change @ self.derivatives.reshape(len(self.derivatives), -1)).reshape(-1, *self.derivatives.shape[1:])
 
 
 def positive_metric(gauss_newton: Floats, bend: Floats) -> Floats:
     """The Hessian, with the residuals' own part turned upwards. Plain distance doubles the steps on hard problems."""
-    from scipy.linalg.lapack import dsyev
-
-    values, vectors, _ = dsyev(bend)
+    values, vectors, _ = _lapack.routines().dsyev(bend)
     values = np.abs(values)
-    values += 1e-9 * (gauss_newton.trace() + values.sum()) / len(values) + 1e-100
+    values += 1e-9 * sum(gauss_newton.diagonal().tolist() + values.tolist()) / len(values) + 1e-100
     return gauss_newton + (vectors * values) @ vectors.T
 
 
@@ -52,14 +52,12 @@ def refit(derivatives: Floats, steps: Floats, changes: Floats, metric: Floats, n
     step, so longer ones weigh less, from the length ``near`` on. The normal equations are Lyapunov's, and fall apart
     in the eigenvectors of the weighted steps.
     """
-    from scipy.linalg.lapack import dsygv
-
     size, rank = len(metric), min(steps.shape)
     squares = np.add.reduce(steps @ metric * steps, axis=1)
     squares[squares == 0] = np.inf
-    reach = max(near * near, squares.min())
+    reach = max(near * near, min(squares.tolist()))
     weighted = steps * (np.minimum(reach / squares, 1.0) / squares)[:, None]
-    values, vectors, failed = dsygv(weighted.T @ steps, metric, itype=2)
+    values, vectors, failed = _lapack.routines().dsygv(weighted.T @ steps, metric, itype=2)
     if failed:
         return
     duals = metric @ vectors

@@ -39,7 +39,7 @@ class Search:
         self.lower, self.upper = lower[point.given], upper[point.given]
         self.scales = np.asarray(objective.problem.scales, dtype=float)[point.given]
         self.size = len(self.scales)
-        self.bounded = bool(np.isfinite(self.lower).any() or np.isfinite(self.upper).any())
+        self.bounded = any(map(math.isfinite, self.lower.tolist() + self.upper.tolist()))
         self.movable = np.ones(self.size, bool)
         self.iterations = 0
         self._last_evaluation = objective.evaluations + 400 + 20 * self.size
@@ -82,7 +82,7 @@ class Search:
             target = np.where(target <= self.lower + rounding, self.lower, target)
             target = np.where(target >= self.upper - rounding, self.upper, target)
         step = (target - self.position) / self.scales
-        return self.objective.move(self.point, target) if step.any() else None, step
+        return self.objective.move(self.point, target) if np.count_nonzero(step) else None, step
 
     def model(self, hessian: Floats) -> Quadratic:
         """The quadratic model in the parameters that no bound holds."""

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from fastblp import _lapack
 from fastblp._types import Floats
 from fastblp.gmm.objective import Point
 from fastblp.gmm.optimize.curvature import secant_change
@@ -34,13 +35,11 @@ def examine(search: Search, hessian: Floats, tolerance: float, *, everywhere: bo
     Where the Jacobian alone shows that the first-order conditions hold, this costs no evaluation.
     """
     movable = search.movable
-    if not movable.any() or math.sqrt(search.point.objective) <= tolerance * search.unit:
+    if not (count := np.count_nonzero(movable)) or math.sqrt(search.point.objective) <= tolerance * search.unit:
         return SecondOrderCheck(0.0, hessian)
     jacobian = search.residual_jacobian[:, movable]
-    _, lengths, right = np.linalg.svd(jacobian, full_matrices=len(jacobian) < movable.sum())
-    lengths = np.pad(lengths, (0, len(right) - len(lengths)))
-    directions = np.zeros((len(right), search.size))
-    directions[:, movable] = right
+    lengths, directions = np.zeros(count), np.zeros((count, search.size))
+    _, lengths[: len(jacobian)], directions[:, movable] = _lapack.svd(jacobian, full=bool(len(jacobian) < count))
     flat = lengths <= max(1e-4 * search.unit, 1e-7 * lengths[0])
     doubtful = flat | (np.abs(directions @ search.gradient) > 20 * tolerance * search.unit * lengths) | everywhere
 
@@ -53,9 +52,9 @@ def examine(search: Search, hessian: Floats, tolerance: float, *, everywhere: bo
         hessian = hessian + change + change.T
 
     # A unit diagonal keeps small curvature apart from rounding error, however poor the scales.
-    block = hessian[np.ix_(movable, movable)]
+    block = hessian[movable][:, movable]
     norms = np.sqrt(np.maximum(np.abs(block.diagonal()), (1e-4 * search.unit) ** 2))
-    values, vectors = np.linalg.eigh(block / np.outer(norms, norms))
+    values, vectors = _lapack.eigh(block / (norms[:, None] * norms))
     vectors = vectors / norms[:, None]
     pull = search.gradient[movable] @ vectors
     distance = math.sqrt(pull @ (pull / np.maximum(np.abs(values), 1e-15))) / search.unit

@@ -11,6 +11,7 @@ from functools import cached_property
 
 import numpy as np
 
+from fastblp import _lapack
 from fastblp._types import Flags, Floats
 
 # Curvature below this part of the largest is rounding error.
@@ -21,18 +22,16 @@ class Quadratic:
     """A model. Its eigenvectors are computed only if a Cholesky factor, which is far cheaper, does not do."""
 
     def __init__(self, hessian: Floats, gradient: Floats) -> None:
-        from scipy.linalg.lapack import dposv
-
         self._hessian, self._gradient = hessian, gradient
-        factor, newton, failed = dposv(hessian, -gradient)
-        regular = not failed and (factor.diagonal() ** 2 / hessian.diagonal()).min() > 1e-10
+        factor, newton, failed = _lapack.routines().dposv(hessian, -gradient)
+        regular = not failed and min((factor.diagonal() ** 2 / hessian.diagonal()).tolist()) > 1e-10
         self._newton: Floats | None = newton if regular and newton @ newton < 1e12 else None
         self.convex = bool(regular or self._spectrum[0][0] > 0)
 
     @cached_property
     def _spectrum(self) -> tuple[Floats, Floats, Floats]:
         """The eigenvalues, the eigenvectors, and the way down in their basis."""
-        values, vectors = np.linalg.eigh(self._hessian)
+        values, vectors = _lapack.eigh(self._hessian)
         floor = _FLAT * max(values[-1], -values[0], 1e-200)
         pull = -(self._gradient @ vectors)
         if values[0] < 10 * floor:

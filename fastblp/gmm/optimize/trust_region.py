@@ -15,6 +15,7 @@ from collections import deque
 
 import numpy as np
 
+from fastblp import _lapack
 from fastblp._types import Floats
 from fastblp.gmm.objective import Objective, Point
 from fastblp.gmm.optimize.curvature import MEMORY, Curvature, positive_metric, refit, secant_change
@@ -124,7 +125,7 @@ class _TrustRegion(Search):
         """A Hessian and its model. Learned curvature is too rough to follow downwards, so then only its rise counts."""
         model = self.model(hessian)
         if not model.convex:
-            values, vectors = np.linalg.eigh(hessian - self.gauss_newton)
+            values, vectors = _lapack.eigh(hessian - self.gauss_newton)
             hessian = self.gauss_newton + (vectors * np.maximum(values, 0.0)) @ vectors.T
             model = self.model(hessian)
         return hessian, model

@@ -209,7 +209,7 @@ class SurveyReader:
             )
         if of_products or of_agents:
             return "first" if of_products else "agent"
-        known = [*table.frame.columns, *(() if agents is None else agents.frame.columns)]
+        known = [*table.data, *(() if agents is None else agents.data)]
         for name in names:
             if name not in known:
                 advice = f" {name} must be a factor by itself." if name in ("inside", "outside") else ""
