@@ -9,8 +9,9 @@ _SINGULAR = 1e-13
 
 
 def norms(matrix: Floats, axis: int) -> Floats:
-    """``np.linalg.norm`` along an axis, without its checks."""
-    return np.sqrt(np.add.reduce(matrix * matrix, axis))
+    """``np.linalg.norm`` along an axis, without its checks and its copies."""
+    vectors = matrix if axis else matrix.T
+    return np.sqrt(np.vecdot(vectors, vectors))
 
 
 def column_lengths(matrix: Floats) -> Floats:

@@ -94,7 +94,7 @@ class Products:
         return self.sort(self.table.numbers(column, allow_missing=allow_missing))
 
     def check(self, bad: Flags, column: str, cause: str, advice: str = "") -> None:
-        if bad.any():
+        if np.count_nonzero(bad):
             self.table.check(self.unsort(bad), column, cause, advice)
 
     def by_product(self, values: Any, column: str, advice: str = "") -> Any:
@@ -176,7 +176,7 @@ def _sorting(keys: Sequence[Integers | None]) -> Integers:
     widths = [int(key.max()) + 1 for key in given]
     if math.prod(widths) > 2**62:
         return np.lexsort(given[::-1])
-    return np.argsort(np.ravel_multi_index(given, widths), kind="stable")
+    return np.ravel_multi_index(given, widths).argsort(kind="stable")
 
 
 def _first_rows(codes: Integers) -> Integers:

@@ -13,6 +13,7 @@ import pandas as pd
 from fastblp._errors import DataError, DataWarning, SpecificationError, listing, suggestion, warn
 from fastblp._types import Flags, Floats, Integers
 from fastblp.data import file_hints, first_release, id_checks
+from fastblp.data.columns import Columns
 from fastblp.data.frames import snapshot
 from fastblp.data.ids import Ids, as_list, combine, factorize, in_order, spelling
 from fastblp.data.roles import ID_ROLES, NUMBER_ROLES, NUMBERED_ROLE, ROLES, misspelling_of, numbered_like, role_named
@@ -43,7 +44,7 @@ class Table:
         self, source: Any, *, name: str = "products", columns: Mapping[str, Any] | None = None, strict: bool = True
     ) -> None:
         self.name = name
-        self.data = source.data if isinstance(source, Table) else snapshot(source, name)
+        self.data: Columns = source.data if isinstance(source, Table) else snapshot(source, name)
         # The other estimators' saved files hold codes into sorted labels.
         self._keeps_order = name == "products" and not first_release.applies()
         self.columns: dict[str, Any] = {}

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -11,7 +12,7 @@ from fastblp._types import Floats, Integers
 from fastblp.data.formulas.design import Design
 from fastblp.data.identity import Record, partners
 from fastblp.data.products import Products
-from fastblp.data.tables import Table
+from fastblp.data.tables import LARGEST, Table
 from fastblp.demand.income import IncomeTerm, IncomeTerms
 from fastblp.kernels._memory import FEWER_AGENTS, check_room
 from fastblp.kernels._structure import NEVER, Agents, Column, Distribution
@@ -119,17 +120,23 @@ class CharacteristicValues:
     """Characteristics on one product table, optionally at other prices, with each formula evaluated once."""
 
     def __init__(self, products: Products, prices: Floats | None, *, fitted: bool) -> None:
-        self.products = products
-        self._overrides = None if prices is None else {"prices": products.unsort(prices)}
-        self._fitted = fitted
+        self.products, self._prices, self._fitted = products, prices, fitted
         self._matrices: dict[tuple[int, str | None], tuple[Floats, ...]] = {}
+
+    @cached_property
+    def _overrides(self) -> dict[str, Floats] | None:
+        return None if self._prices is None else {"prices": self.products.unsort(self._prices)}
 
     def values(self, characteristic: Characteristic) -> Floats:
         design = characteristic.design
         if design is None:
             return np.ones(len(self.products))
-        if self._fitted and (self._overrides is None or "prices" not in characteristic.variables):
+        if self._fitted and (self._prices is None or "prices" not in characteristic.variables):
             return self.products.sort(design.matrix[:, characteristic.index])
+        # Price itself needs no formula, unless one must say what is wrong with it.
+        prices = self._prices
+        if prices is not None and design.is_variable(characteristic.index, "prices") and abs(prices).max() < LARGEST:
+            return prices.astype(float)
         if (id(design), None) not in self._matrices:
             self._matrices[id(design), None] = (design.evaluate(self.products.table, self._overrides),)
         return self.products.sort(self._matrices[id(design), None][0][:, characteristic.index])
@@ -138,16 +145,17 @@ class CharacteristicValues:
         """The kernels' column, with derivatives in ``variable`` if it reads that."""
         design, slopes, curvatures = characteristic.design, None, None
         if design is not None and variable in characteristic.variables and not characteristic.income:
-            if (id(design), variable) not in self._matrices:
-                self._matrices[id(design), variable] = design.derivatives(
-                    variable, self.products.table, self._overrides
-                )
-            slopes, curvatures = (
-                self.products.sort(matrix[:, characteristic.index]) for matrix in self._matrices[id(design), variable]
-            )
-            curvatures = curvatures if curvatures.any() else None
+            slopes, curvatures = self._derivatives(design, characteristic.index, variable)
         values = self.values(characteristic)
         curve = characteristic.income.curve if characteristic.income else None
         return Column(
             values, slopes, curvatures, characteristic.distribution, dense, bool(characteristic.income), curve
         )
+
+    def _derivatives(self, design: Design, index: int, variable: str) -> tuple[Floats, Floats | None]:
+        if design.is_variable(index, variable):
+            return np.ones(len(self.products)), None
+        if (id(design), variable) not in self._matrices:
+            self._matrices[id(design), variable] = design.derivatives(variable, self.products.table, self._overrides)
+        slopes, curvatures = (self.products.sort(matrix[:, index]) for matrix in self._matrices[id(design), variable])
+        return slopes, curvatures if curvatures.any() else None

@@ -107,7 +107,7 @@ def spare_nodes(
 
 def _from_rule(rule: Integration | None, dimensions: int, shape: tuple[int, int], ranks: Integers) -> Population:
     nodes, weights = (np.zeros((1, 1, 0)), np.ones((1, 1))) if rule is None else rule.build(dimensions, shape[0])
-    starts = np.broadcast_to((ranks % len(weights))[:, None] * weights.shape[1], shape)
+    starts = (ranks % len(weights) * weights.shape[1]).repeat(shape[1]).reshape(shape)
     return Population(
         starts, np.full(shape, weights.shape[1]), nodes.reshape(weights.size, dimensions).T, weights.ravel()
     )

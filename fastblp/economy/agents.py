@@ -58,7 +58,9 @@ class CellAgents:
     @cached_property
     def offsets(self) -> Integers:
         counts, markets = self.state.structure.agents.agent_counts, self.state.products.cells.cell_markets
-        return offsets_of(counts if self.markets is None else counts * np.isin(markets, self.markets))
+        if self.markets is None:
+            return offsets_of(counts)
+        return offsets_of(counts * (np.bincount(self.markets, minlength=markets[-1] + 1) > 0)[markets])
 
     @cached_property
     def cells(self) -> Integers:

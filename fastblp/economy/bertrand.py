@@ -64,9 +64,11 @@ class Bertrand(ConductModel):
                 uniform=state.pricing == "uniform", n_threads=state.n_threads, **options,
             )  # fmt: skip
             assert found.prices is not None and structure.expansion_prices is not None
+            if not is_curved(structure):
+                return found
             start, paid = found.prices, found.prices * (1 + options.get("tax_rates", 0)) + options.get("taxes", 0)
             moved = np.abs(paid - structure.expansion_prices) > EXPANSION_TOLERANCE * np.abs(paid).max()
-            if found.outcomes.any() or not is_curved(structure) or not moved.any():
+            if found.outcomes.any() or not moved.any():
                 return found
             structure = state.demand.structure(state.products, "prices", prices=paid, firms=state.firms)
         found.outcomes[state.products.cells.row_markets[moved]] = engine.PRICES_FAILED

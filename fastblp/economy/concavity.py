@@ -14,6 +14,7 @@ from fastblp._types import Floats, Integers
 from fastblp.economy.state import State
 from fastblp.economy.surplus import has_constant_slopes
 from fastblp.economy.units import UNITS
+from fastblp.kernels._structure import counts_of
 
 # In smaller markets the Hessians cost less than the calls made here.
 _FEWEST_PRODUCTS = 60
@@ -26,7 +27,7 @@ _SLACK = 1e-6
 def unproved(state: State, markets: Integers) -> Integers:
     """Those of the markets in which the second-order conditions of independent cells are still to be checked."""
     cells, structure = state.products.cells, state.structure
-    large = markets[np.diff(cells.market_slots)[markets] >= _FEWEST_PRODUCTS]
+    large = markets[counts_of(cells.market_slots)[markets] >= _FEWEST_PRODUCTS]
     if not len(large) or state.units != UNITS or structure.nests is not None or state.firms.conduct is not None:
         return markets
     if np.ptp(state.tax_factor) or not has_constant_slopes(state):

@@ -33,7 +33,7 @@ class Systems:
 
     def holding(self, free: Flags) -> "Systems":
         """With the conditions of held prices, whose rows and columns must be zero, filled in."""
-        stack, places = np.nonzero(~free)
+        stack, places = (~free).nonzero()
         self.by_prices[stack, places, places] = -1
         return self
 

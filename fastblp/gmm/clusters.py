@@ -9,9 +9,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from fastblp._types import Floats, Integers
-
-# From this many entries, a sparse product repays its overhead.
-_MANY = 20_000
+from fastblp.kernels._unit_sums import sum_by_unit
 
 
 def crossed(one: Integers, other: Integers) -> Integers:
@@ -31,14 +29,18 @@ def combined(squares: Sequence[Floats]) -> Floats:
     return np.maximum(squares[0] + squares[1] - squares[2], np.maximum(squares[0], squares[1]))
 
 
-def unit_sums(codes: Integers | None, columns: Floats, weights: Floats, count: int = 0) -> Floats:
-    """The sums of ``columns * weights[:, None]``, for at least ``count`` units. With no codes, each row is a unit."""
-    if codes is None:
-        return columns * weights[:, None]
-    count = max(count, int(codes.max()) + 1)
-    if columns.size < _MANY:
-        sums = [np.bincount(codes, column * weights, count) for column in columns.T]
-        return np.array(sums, dtype=float).reshape(-1, count).T
-    from scipy import sparse
+def unit_sums(
+    codes: Integers | None, columns: Floats, weights: Floats, count: int = 0, centres: Floats | None = None
+) -> Floats:
+    """The sums of ``(columns - centres) * weights[:, None]``, for at least ``count`` units.
 
-    return sparse.csc_array((weights, codes, np.arange(len(codes) + 1)), shape=(count, len(codes))) @ columns
+    With no codes, each row is a unit.
+    """
+    if codes is None:
+        return (columns if centres is None else columns - centres) * weights[:, None]
+    centres, count = np.zeros(columns.shape[1]) if centres is None else centres, max(count, int(codes.max()) + 1)
+    if not isinstance(columns, np.ndarray):  # sparse dummies, which are made dense one at a time
+        parts = [np.bincount(codes, (columns[:, k] - centre) * weights, count) for k, centre in enumerate(centres)]
+        return np.array(parts, dtype=float).reshape(-1, count).T
+    columns, weights = np.asarray(columns, dtype=float), np.asarray(weights, dtype=float)
+    return sum_by_unit(np.ascontiguousarray(codes, dtype=np.int64), columns, weights, centres, count)

@@ -20,7 +20,7 @@ from fastblp._errors import DataError, SpecificationError
 from fastblp._linalg import correlation_eigh, norms
 from fastblp._types import Flags, Floats, Integers
 from fastblp.data.mixed import MixedMatrix
-from fastblp.gmm.clusters import crossed
+from fastblp.gmm.clusters import crossed, unit_sums
 from fastblp.gmm.problem import CovarianceKind, CovarianceOptions
 
 # Rows are centred a block at a time, which stays in the cache and needs no copy of the whole.
@@ -64,8 +64,8 @@ def moment_covariance(contributions: Floats, clusters: Sequence[Integers] = ()) 
     def one_way(codes: Integers) -> Floats:
         if codes.min() == codes.max():
             raise DataError("All rows are in one cluster, which leaves nothing to estimate a covariance from.")
-        sums = np.array([np.bincount(codes, contributions[:, m] - mean[m]) for m in range(size)])
-        return sums @ sums.T / rows if size else np.zeros((0, 0))
+        sums = unit_sums(codes, contributions, np.ones(rows), centres=mean)
+        return sums.T @ sums / rows
 
     if len(clusters) == 1 or not size:
         return one_way(clusters[0])

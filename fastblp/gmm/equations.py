@@ -92,8 +92,7 @@ class Equation:
         """Observations × moments."""
         if self.row_observations is None:
             return self.instruments * residuals[:, None]
-        sums = [np.bincount(self.row_observations, z * residuals, self.observations) for z in self.instruments.T]
-        return np.array(sums, dtype=float).T
+        return self.stacked.sums(self.row_observations, self.observations, residuals)
 
     def by_kind(self, residuals: Floats) -> list[tuple[Integers | slice, Floats, Floats]]:
         """For each kind of row: its observations, residuals and instruments."""

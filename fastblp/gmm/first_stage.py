@@ -50,11 +50,12 @@ def first_stage(
         if not len(clusters):
             return explained / (last - first) / (left / freedom)
         # Only sums by cluster are turned to an orthonormal basis, and not all the rows.
-        turn, columns, noises = np.linalg.inv(factor).T, [*included.T, *excluded.T], []
+        turn, noises = _lapack.inverse(factor).T, []
         for rest in (turn[:, last:] @ factor[last:, last:].T).T:
             residuals = included @ rest[:first] + excluded @ rest[first:last] + endogenous @ rest[last:]
-            sums = ([np.bincount(codes, own * residuals) for own in columns] for codes in ways(clusters))
-            noises.append(combined([np.sum((turn[:last, first:last].T @ np.array(each)) ** 2) for each in sums]))
+            sums = ([unit_sums(codes, own, residuals) for own in (included, excluded)] for codes in ways(clusters))
+            squares = np.array([np.sum((np.hstack(each) @ turn[:last, first:last]) ** 2) for each in sums])
+            noises.append(combined(list(squares)))
         with np.errstate(divide="ignore"):
             return explained / noises
 
@@ -68,8 +69,8 @@ def first_stage(
     explained, rest = _squares(loadings), net - instruments @ loadings
     noise = instruments.shape[1] * _squares(rest) / freedom
     if len(clusters):
-        squares = [[np.sum(unit_sums(codes, instruments, v) ** 2) for v in rest.T] for codes in ways(clusters)]
-        noise = combined(list(np.array(squares)))
+        by_way = [[np.sum(unit_sums(codes, instruments, v) ** 2) for v in rest.T] for codes in ways(clusters)]
+        noise = combined(list(np.array(by_way)))
     with np.errstate(divide="ignore", invalid="ignore"):
         statistics = explained / noise
     return np.where(explained > _NEGLIGIBLE**2 * _squares(endogenous), statistics, 0.0)

@@ -13,7 +13,7 @@ in Linear IV Models with Multiple Endogenous Variables".
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import accumulate
 
 import numpy as np
@@ -137,7 +137,7 @@ def _joined(parts: list[Floats]) -> Floats:
 
 
 def _by_unit(codes: Integers, series: Floats) -> Floats:
-    return np.array([np.bincount(codes, own) for own in series])
+    return unit_sums(codes, series.T, np.ones(len(codes))).T
 
 
 class _Sums:
@@ -167,17 +167,17 @@ class _Sums:
         """Of ``own`` with itself, over all instruments; and of ``net`` with itself and the errors, over the spare."""
         if not self.units:
             whole = self.leverage + np.einsum("ij,ij->i", *[self.instruments[:, : self.rank]] * 2)
-            squares, spare, shared = (self._by_row(products) for products in (own * own, net * net, net * errors))
-            return squares @ whole, spare @ self.leverage, shared @ self.leverage
+            squares = self._by_row(own * own) @ whole
+            return squares, self._by_row(net * net) @ self.leverage, self._by_row(net * errors) @ self.leverage
         method = self._over_clusters if self.clustered else self._over_observations
         squares, spare, shared = np.stack([method(codes, own, net, errors) for codes in self.units], axis=1)
         return combined(list(squares)), combined(list(spare)), shared[0] if len(shared) == 1 else (1, 1, -1) @ shared
 
     def _over_clusters(self, codes: Integers, own: Floats, net: Floats, errors: Floats) -> Floats:
-        found, noise = np.empty((3, len(own))), unit_sums(codes, self.instruments, errors)[:, self.rank :]
+        sums = partial(unit_sums, codes, self.instruments)
+        found, noise = np.empty((3, len(own))), sums(errors)[:, self.rank :]
         for place in range(len(own)):
-            whole, spare = (unit_sums(codes, self.instruments, series[place]) for series in (own, net))
-            spare = spare[:, self.rank :]
+            whole, spare = sums(own[place]), sums(net[place])[:, self.rank :]
             found[:, place] = [np.einsum("ij,ij", *pair) for pair in ((whole, whole), (spare, spare), (spare, noise))]
         return found
 
@@ -199,7 +199,7 @@ class _Sums:
     def squares(self, along: Floats, series: Floats) -> Floats:
         """Of a series with itself, over one combination of the instruments for each parameter."""
         if not self.units:
-            return np.add.reduce(along * along * self._by_row(series * series), 1)
+            return np.vecdot(along * along, self._by_row(series * series))
         return combined([norms(_by_unit(codes, along * series), 1) ** 2 for codes in self.units])
 
     def balance(self, along: Floats) -> Floats:

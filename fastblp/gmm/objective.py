@@ -100,7 +100,7 @@ class Objective:
 
     def _evaluate(self, trial: Trial, values: Floats) -> Point:
         moments, jacobian = trial.moments(values), trial.jacobian(values)
-        self._require_finite(moments.sum() + jacobian.sum())
+        self._require_finite(np.add.reduce(moments) + np.add.reduce(jacobian, None))
         self._factor(jacobian.take(self._concentrated, 1))
         if self._concentrated.size:
             values = values.copy()
@@ -114,7 +114,7 @@ class Objective:
         if self._coupled:
             gradient += self._design_term(trial, values, moments, jacobian, residuals)
         objective = float(residuals @ residuals)
-        self._require_finite(objective + gradient.sum())
+        self._require_finite(objective + sum(gradient.tolist()))
         return Point(
             values,
             objective,

@@ -8,6 +8,7 @@ Z is rows × moments, and C holds the columns that reach several kinds. A dense 
 import numpy as np
 
 from fastblp._types import Floats, Integers
+from fastblp.gmm.clusters import unit_sums
 
 #: With fewer kinds, a dense product is as quick as gathering each kind's rows.
 _FEWEST_KINDS = 8
@@ -53,10 +54,23 @@ class Stacked:
         """``Z @ coefficients``."""
         if not self.blocks:
             return self.common @ coefficients
-        combinations = self.common @ coefficients[self.common_columns]
+        combinations = np.zeros((len(self.common), coefficients.shape[1]))
         for rows, columns, block in self.blocks:
-            combinations[rows] += block @ coefficients[columns]
+            combinations[rows] = block @ coefficients[columns]
+        if len(self.common_columns):
+            combinations += self.common @ coefficients[self.common_columns]
         return combinations
+
+    def sums(self, observations: Integers, count: int, series: Floats) -> Floats:
+        """``Z * series`` summed within each of ``count`` observations, which have at most one row of each kind."""
+        common = unit_sums(observations, self.common, series, count)
+        if not self.blocks:
+            return common
+        sums = np.zeros((count, self.count))
+        sums[:, self.common_columns] = common
+        for rows, columns, block in self.blocks:
+            sums[np.ix_(observations[rows], columns)] = block * series[rows, None]
+        return sums
 
     def products(self) -> Floats:
         """``Z'Z``."""

@@ -128,8 +128,11 @@ def _blank(structure: Structure, delta: Floats) -> Solution:
 
 def _room(structure: Structure, sizes: Integers, markets: Integers | None) -> tuple[Integers, int]:
     """Offsets for the chosen markets' cells (-1 for the others), and their total size."""
+    if markets is None:
+        offsets = offsets_of(sizes)
+        return offsets[:-1], int(offsets[-1])
     asked = np.zeros(structure.cells.markets, dtype=bool)
-    asked[slice(None) if markets is None else markets] = True
+    asked[markets] = True
     chosen = asked[structure.cells.cell_markets]
     offsets = offsets_of(sizes * chosen)
     return np.where(chosen, offsets[:-1], -1), int(offsets[-1])

@@ -168,7 +168,9 @@ class _BlasHold:
 
     def leave(self, thread: int) -> None:
         with self.lock:
-            self.holders -= Counter([thread])
+            self.holders[thread] -= 1
+            if self.holders[thread] <= 0:
+                del self.holders[thread]
             if not self.holders and self._restore is not None:
                 restore, self._restore = self._restore, None
                 restore()

@@ -122,7 +122,7 @@ class Firms:
         if profit_weights is None:
             return cls(firms, counts)
         check_room(
-            2.0 * (counts @ counts),
+            2.0 * float(counts @ counts),
             f"The weights on each other's profits of up to {counts.max():,} firms a market",
             "Use conduct='bertrand', 'monopoly' or 'single', which need no matrix, or give small firms one id.",
         )

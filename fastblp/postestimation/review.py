@@ -85,11 +85,11 @@ def _too_small(identification: Identification) -> Iterator[tuple[str, bool]]:
     equation = problem.specification.demand_equation.equation
     rows, used = len(equation.instruments), used_up(identification)
     units: Floats = np.array([identification.units], dtype=float)
-    spare = max(sum(problem.affine) - identification.estimated.sum(), 0)
+    spare = max(int(np.count_nonzero(problem.affine) - np.count_nonzero(identification.estimated)), 0)
     leverages = spare / units
     if identification.studied.any() and fit.spread.kind == "robust":
         errors, joint = errors[identification.studied], identification.joint
-        units, leverages = np.fmin(joint.units, units), np.nan_to_num(joint.leverage)
+        units, leverages = np.fmin(joint.units, units), np.fmax(joint.leverage, 0)
     if not fit.estimated_weights or fit.weights_spread.kind == "unadjusted":
         leverages = 0 * units
     elif fit.weights_spread != fit.spread:
@@ -99,8 +99,8 @@ def _too_small(identification: Identification) -> Iterator[tuple[str, bool]]:
     effects = rows / max(rows - used, 1)
     # An estimate's own leverage, and that of the constant, shrink the residuals.
     inflations = effects / np.maximum(1 - 1 / units - 1 / identification.units, 0.1) / kept**2
-    coverages = list(map(_coverage, inflations, units * kept - 1))
-    worst = int(np.argmin(coverages))
+    coverages = list(map(_coverage, inflations.tolist(), (units * kept - 1).tolist()))
+    worst = int(np.array(coverages).argmin())
     if coverages[worst] >= _NOTED:
         return
     grave, cure = coverages[worst] < WARNED, "Pass small_sample=True to fit or with_errors"

@@ -19,11 +19,11 @@ from fastblp._errors import (
 from fastblp._linalg import column_lengths
 from fastblp._types import Flags, Floats
 from fastblp.data.products import Products
+from fastblp.economy.agents import CellAgents
 from fastblp.economy.checks import behind_negative_costs, groups_of, is_recovered, sales_in
 from fastblp.economy.state import State
 from fastblp.gmm.fit import Fit
 from fastblp.gmm.weights import invert
-from fastblp.kernels import _engine as engine
 from fastblp.problem.problem import BLPProblem, BLPTrial
 from fastblp.problem.specification import TINY_OUTSIDE_SHARE, Specification
 from fastblp.problem.starts import logit_regression, pilot_sigmas
@@ -84,7 +84,7 @@ def _own_price_as_instrument(specification: Specification) -> Iterator[str]:
     side = specification.demand_equation
     names, instruments = side.equation.moment_names, side.equation.instruments
     exact = max(side.strength.values(), default=0) > 1e12
-    suspects = [k for k in np.flatnonzero(side.excluded).tolist() if exact or "hausman" in names[k].lower()]
+    suspects = [k for k in side.excluded.nonzero()[0].tolist() if exact or "hausman" in names[k].lower()]
     suspects = [k for k in suspects if "[optimal " not in names[k]]  # that of price is minus its fitted value
     if not suspects or "prices" not in side.endogenous & specification.demand.variables:
         return
@@ -122,22 +122,11 @@ def _whose(products: Products, groups: Flags) -> str:
 
 def mean_slopes(state: State) -> Floats:
     """Each group's mean derivative of utility in price."""
-    cells, agents = state.products.cells, state.structure.agents
-    markets = np.arange(0, cells.markets, 1 + cells.markets // _MARKETS)
-    found = engine.describe(
-        state.structure,
-        state.coefficients,
-        state.net_delta,
-        outputs=["agents"],
-        markets=markets,
-        n_threads=state.n_threads,
-    )
-    assert found.agent_offsets is not None and found.agent_slopes is not None
-    weights = state.coefficients.weights_or(agents)
-    sums = np.zeros((2, state.products.group_count))
-    for cell in np.flatnonzero(found.agent_offsets >= 0):
-        own = weights[agents.agent_starts[cell] :][: agents.agent_counts[cell]]
-        sums[:, cells.groups[cell]] += own @ found.agent_slopes[found.agent_offsets[cell] :][: len(own)], own.sum()
+    cells = state.products.cells
+    asked = CellAgents(state, np.arange(0, cells.markets, 1 + cells.markets // _MARKETS))
+    groups = cells.groups[asked.cells]
+    parts = asked.weights * asked.slopes, asked.weights
+    sums = [np.bincount(groups, part, state.products.group_count) for part in parts]
     return np.divide(sums[0], sums[1], out=np.full(len(sums[0]), np.nan), where=sums[1] > 0)
 
 
@@ -147,7 +136,7 @@ def _rising_demand(problem: BLPProblem, state: State) -> Iterator[str]:
     positions, groups = problem.specification.mean_price_coefficients, state.products.group_count
     evidence = ""
     if positions:
-        rising = np.broadcast_to(state.values[positions] >= np.minimum(problem.upper[positions], 0), groups)
+        rising = np.zeros(groups, dtype=bool) | (state.values[positions] >= np.minimum(problem.upper[positions], 0))
         if is_recovered(state) and (hidden := _rising_in_logit(problem.specification) & ~rising).any():
             rising = rising | hidden
             evidence = (

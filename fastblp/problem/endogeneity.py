@@ -91,13 +91,13 @@ def _copies_of_price(table: Table, columns: set[str]) -> list[str]:
     rows = slice(None, None, 1 + len(table) // 500)
     prices = np.asarray(table.values("prices")[rows], dtype=float)
     order = prices.argsort()
-    rises, found = np.diff(prices[order]) > 0, []
-    if rises.sum() < _LEAST_LEVELS:
-        return []
-    for name in sorted(columns - {"prices", "shares", "quantities"}, key=str):
-        if name in table and (values := table.values(table.own(name))).dtype.kind in "fiu":
-            steps = np.diff(np.asarray(values[rows], dtype=float)[order])
-            one_way = (steps >= 0).all() or (steps <= 0).all()
-            if one_way and not steps[~rises].any() and 2 * np.count_nonzero(steps) > rises.sum():
-                found.append(name)
-    return found
+    names = [name for name in sorted(columns - {"prices", "shares", "quantities"}, key=str) if name in table]
+    found = {name: values[rows] for name in names if (values := table.values(table.own(name))).dtype.kind in "fiu"}
+    ordered = np.array([prices, *(np.asarray(own, dtype=float) for own in found.values())]).take(order, 1)
+    steps = ordered[:, 1:] - ordered[:, :-1]
+    rises, copies = steps[0] > 0, []
+    one_way = (np.minimum.reduce(steps, 1, initial=0) >= 0) | (np.maximum.reduce(steps, 1, initial=0) <= 0)
+    for name, own, is_so in zip(found, steps[1:], one_way[1:].tolist(), strict=True):
+        if is_so and not own[~rises].any() and _LEAST_LEVELS <= rises.sum() < 2 * np.count_nonzero(own):
+            copies.append(name)
+    return copies

@@ -19,7 +19,7 @@ from fastblp.data.formulas.factors import Factor, Reader, read_factor
 from fastblp.data.formulas.parser import Name, Term, parse, unique
 from fastblp.data.mixed import USE_ABSORB, MixedMatrix
 from fastblp.data.tables import Table
-from fastblp.kernels._memory import check_room
+from fastblp.kernels._memory import FEW_NUMBERS, check_room
 
 __all__ = ["USE_ABSORB", "Design", "fit_numbers", "read_terms"]
 
@@ -93,7 +93,16 @@ class Design:
         self.base: int | None = None
         blocks = self._blocks(unique([(), *terms] if silent and constant else terms), spanned)
         self._check_size(blocks, len(table))
+        self._add_columns(blocks, reader)
+        self.matrix = self._assemble(values, table)
+
+    def _add_columns(self, blocks: list[dict[str, bool]], reader: Reader) -> None:
         for block in blocks:
+            if len(block) == 1 and (factor := self._factors[next(iter(block))]).is_column:
+                self.names.append(factor.name)
+                self.variables.append(frozenset([reader.role(factor.name)]))
+                self._recipes.append([(factor.name, 0)])
+                continue
             read = frozenset(reader.role(column) for name in block for column in self._factors[name].inputs)
             if block and all(block.values()):
                 factors = [self._factors[name] for name in reversed(block)]
@@ -106,12 +115,18 @@ class Design:
                 self.names.append(":".join(name for name, _ in parts) or "Intercept")
                 self.variables.append(read)
                 self._recipes.append([(name, part[1]) for name, part in zip(block, parts, strict=True)])
-        for name, count in Counter(map(compact, self.names)).items():
-            if count > 1:
-                raise SpecificationError(f"{label} has {count} columns named {name!r}, spaces aside. Rename one.")
-        self.matrix = self._assemble(values, table)
+        if len(set(names := list(map(compact, self.names)))) < len(names):
+            name, count = next(pair for pair in Counter(names).items() if pair[1] > 1)
+            raise SpecificationError(f"{self.label} has {count} columns named {name!r}, spaces aside. Rename one.")
+
+    def is_variable(self, index: int, variable: str) -> bool:
+        """Whether a column of the matrix is that variable as it stands."""
+        recipe = self._recipes[index]
+        return len(recipe) == 1 and self._factors[recipe[0][0]].is_column and variable in self.variables[index]
 
     def _check_size(self, blocks: list[dict[str, bool]], rows: int) -> None:
+        if fit_numbers(rows, len(blocks)) < FEW_NUMBERS and self._are_columns():
+            return
         widths = [math.prod(self._factors[name].width(full) for name, full in block.items()) for block in blocks]
         count = sum(widths)
         sparse = sum(width for width, block in zip(widths, blocks, strict=True) if self._widest(block))
@@ -119,6 +134,9 @@ class Design:
         if count > max(rows, 1000):
             raise SpecificationError(f"{self.label} would have {count:,} columns for {rows:,} rows. {USE_ABSORB}")
         check_room(fit_numbers(rows, count, sparse), what, USE_ABSORB)
+
+    def _are_columns(self) -> bool:
+        return all(factor.is_column for factor in self._factors.values())
 
     def _widest(self, names: Iterable[str]) -> str | None:
         """The factor whose dummies make a product of these factors sparse, if any."""
@@ -166,6 +184,8 @@ class Design:
         A term with categorical factors spans one piece for each subset of them. Simpler terms claim their pieces
         first, so that no written term vanishes, and what is left of a term is joined into as few blocks as possible.
         """
+        if self._are_columns() and len(terms) <= _MOST_PIECES:
+            return [dict.fromkeys(term, False) for term in terms]
         claimed: set[frozenset[str]] = {frozenset()} if spanned else set()
         blocks: dict[Term, list[dict[str, bool]]] = {}
         if sum(2 ** sum(self._factors[name].categorical for name in term) for term in terms) > _MOST_PIECES:
@@ -205,17 +225,16 @@ class Design:
         return product
 
     def _assemble(self, values: dict[str, Any], table: Table) -> Floats:
-        is_sparse = np.zeros(len(self.names), dtype=bool)
-        if len(table) * len(self.names) >= _SPARSE_ENTRIES:
-            is_sparse[:] = [self._widest(dict(recipe)) is not None for recipe in self._recipes]
-        dense = np.flatnonzero(~is_sparse).tolist()
+        is_large = len(table) * len(self.names) >= _SPARSE_ENTRIES
+        dense = [k for k, recipe in enumerate(self._recipes) if not is_large or self._widest(dict(recipe)) is None]
         matrix = np.empty((len(table), len(dense)), order="F")
-        for column, index in zip(matrix.T, dense, strict=True):
-            column[:] = self._column(self._recipes[index], values)
+        for place, index in enumerate(dense):
+            matrix[:, place] = self._column(self._recipes[index], values)
             if len(self._recipes[index]) > 1:
-                table.check(~np.isfinite(column), self.names[index], "the product overflows")
-        if not is_sparse.any():
+                table.check(~np.isfinite(matrix[:, place]), self.names[index], "the product overflows")
+        if len(dense) == len(self.names):
             return matrix
+        is_sparse = ~np.isin(np.arange(len(self.names)), dense)
         return cast(Floats, MixedMatrix(matrix, self._dummies(np.flatnonzero(is_sparse), values, table), is_sparse))
 
     def _dummies(self, chosen: Integers, values: dict[str, Any], table: Table) -> Any:
@@ -274,7 +293,7 @@ def read_terms(text: str, table: Table, label: str, *, listed: bool) -> tuple[li
 def _read(formula: Any, table: Table, label: str) -> tuple[list[Term], bool]:
     if isinstance(formula, str):
         return read_terms(formula, table, label, listed=False)
-    ordered = np.iterable(formula) and not isinstance(formula, set | frozenset | Mapping)
+    ordered = isinstance(formula, list) or (np.iterable(formula) and not isinstance(formula, set | frozenset | Mapping))
     entries: list[Any] = list(formula) if ordered and getattr(formula, "ndim", 1) == 1 else [None]
     if not all(isinstance(entry, str) for entry in entries):
         raise SpecificationError(

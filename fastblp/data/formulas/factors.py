@@ -67,7 +67,7 @@ class Reader:
 
 def read_factor(text: str, table: Table) -> str | Expression:
     """A column's name, or an expression. Text that can be read both ways is the expression."""
-    if isinstance(text, Name):
+    if isinstance(text, Name) or text.isidentifier():
         return str(text)
     if re.fullmatch(r"`[^`]*`|[^`(){}\[\]]*", text):
         return text if text in table else text.strip("`")
@@ -108,6 +108,11 @@ class Factor:
         if not (self.categorical and [step.kind for step in read.steps] == ["column"]):
             self.expression = read
             self._read_types(read, table)
+
+    @property
+    def is_column(self) -> bool:
+        """Whether it is one column of numbers, as it stands."""
+        return self.expression is None and not self.categorical
 
     def _read_types(self, expression: Expression, table: Table) -> None:
         """Which columns are text, and on what scale each is compared: its categories' order, or float32."""

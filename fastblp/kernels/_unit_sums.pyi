@@ -1,0 +1,3 @@
+from fastblp._types import Floats, Integers
+
+def sum_by_unit(codes: Integers, columns: Floats, weights: Floats, centres: Floats, count: int) -> Floats: ...
