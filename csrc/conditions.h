@@ -44,6 +44,17 @@ INLINE conditions_layout lay_out_conditions(const fb_cell *cell) {
 
 #define EACH_MOVE UNROLLED_FOR (int v = 0; v < count; v++)
 
+/* Over a run, add the exponentials times the moves' packed factors [first, last) to as many sums. */
+INLINE void sum_run(const lane *rows, int64_t j, int64_t end, const int count, const int taste_only, const int first,
+                    const int last, const double *packed, int64_t next, lane sums[][4]) {
+    for (packed += j * next; j < end; j++, packed += next) {
+        const lane row = rows[j];
+        if (!first) prefetch_lane(rows + j + SOON);
+        EACH_MOVE UNROLLED_FOR (int k = first + taste_only; k < last; k += 1 + taste_only) sums[v][k] =
+            plus_product(sums[v][k], row, splat(packed[4 * v + k]));
+    }
+}
+
 /* By innermost nest, the sum of exponential x dV; by innermost segment, that of exponential x (z m dV + dm). */
 INLINE void sum_moves(const fb_cell *cell, const tile_view *tile, const int count, const int taste_only,
                       const fb_move *moves, const double *packed, int64_t next, int64_t apart, lane *by_nest,
@@ -51,28 +62,23 @@ INLINE void sum_moves(const fb_cell *cell, const tile_view *tile, const int coun
     const int64_t runs = cell->by_firm.runs, *bounds = cell->by_firm.bounds, *leaves = cell->by_firm.leaves,
                   *of_run = cell->by_firm.of_run;
     const lane *rows = tile->exponentials;
-    lane sums[MOVES][2], firms[MOVES][2]; /* without and with the taste, which multiplies them afterwards */
+    lane sums[MOVES][4]; /* by nest and then by firm; of each pair, the taste multiplies the second afterwards */
     EACH_MOVE {
         for (int64_t n = 0; n < cell->nests; n++) by_nest[v * apart + n] = splat(0);
     }
-    for (int64_t run = 0, seen = 0, j = 0; run < runs;) {
+    for (int64_t run = 0, seen = 0; run < runs;) {
         const int64_t leaf = leaves[run];
         EACH_MOVE sums[v][0] = by_nest[v * apart + leaf], sums[v][1] = splat(0);
         do {
-            EACH_MOVE firms[v][0] = firms[v][1] = splat(0);
-            for (const int64_t end = bounds[run + 1]; j < end; j++, packed += next) {
-                const lane row = rows[j];
-                prefetch_lane(rows + j + SOON);
-                EACH_MOVE UNROLLED_FOR (int k = taste_only; k < 2; k++) {
-                    sums[v][k] = plus_product(sums[v][k], row, splat(packed[4 * v + k]));
-                    firms[v][k] = plus_product(firms[v][k], row, splat(packed[4 * v + 2 + k]));
-                }
-            }
+            const int held = PIECES <= 2 || taste_only ? 4 : 2; /* as many as the registers have room for */
+            EACH_MOVE sums[v][2] = sums[v][3] = splat(0);
+            sum_run(rows, bounds[run], bounds[run + 1], count, taste_only, 0, held, packed, next, sums);
+            if (held < 4) sum_run(rows, bounds[run], bounds[run + 1], count, taste_only, 2, 4, packed, next, sums);
             const int fresh = of_run[run] == seen; /* segments are numbered as they first appear */
             seen += fresh;
             EACH_MOVE {
                 lane *into = by_segment + v * apart + of_run[run];
-                const lane sum = plus_product(firms[v][0], firms[v][1], load(moves[v].taste + tile->first));
+                const lane sum = plus_product(sums[v][2], sums[v][3], load(moves[v].taste + tile->first));
                 if (fresh) *into = sum;
                 else *into = add(*into, sum);
             }
@@ -113,13 +119,19 @@ INLINE void spread_moves(const fb_cell *cell, const tile_view *tile, const int c
         }
         for (int64_t s = inner; s < segments; s++) moved[v * apart + s] = splat(0);
     }
-    for (int64_t s = 0; s < inner; s++) {
-        const int64_t nest = nests[s], parent = parents[s];
-        const lane own_scale = scale[nest], own = earned[s];
-        EACH_MOVE {
-            lane *sums = moved + v * apart;
-            const lane sum = sums[s] = minus_product(mul(sums[s], own_scale), mixed[v * apart + nest], own);
-            if (parent >= 0) sums[parent] = add(sums[parent], sum);
+    for (int64_t s = 0; s < inner;) { /* what belongs to a nest is held while its segments pass */
+        const int64_t nest = nests[s];
+        const lane own_scale = scale[nest];
+        lane means[MOVES];
+        EACH_MOVE means[v] = mixed[v * apart + nest];
+        for (; s < inner && nests[s] == nest; s++) {
+            const int64_t parent = parents[s];
+            const lane own = earned[s];
+            EACH_MOVE {
+                lane *sums = moved + v * apart;
+                const lane sum = sums[s] = minus_product(mul(sums[s], own_scale), means[v], own);
+                if (parent >= 0) sums[parent] = add(sums[parent], sum);
+            }
         }
     }
     EACH_MOVE {
@@ -127,17 +139,29 @@ INLINE void spread_moves(const fb_cell *cell, const tile_view *tile, const int c
         for (int64_t s = inner; s < segments && parents[s] >= 0; s++) sums[parents[s]] = add(sums[parents[s]], sums[s]);
         totals[v] = weigh_by_conduct(&cell->by_firm, sums);
     }
-    for (int64_t s = segments - 1; s >= 0; s--) {
+    for (int64_t s = segments - 1; s >= inner; s--) {
         const int64_t nest = nests[s], parent = parents[s];
-        if (parent < 0 && s >= inner && !cell->by_firm.conduct) continue;
-        const lane own_mix = mix[nest], own = owned[s], slope = slopes[nest], level = firm[s];
+        if (parent < 0 && !cell->by_firm.conduct) continue;
         EACH_MOVE {
-            lane sum = totals[v][s];
-            if (parent >= 0) {
-                sum = minus_product(sum, growth[v * apart + nest], own);
-                sum = plus_product(moved[v * apart + parent], own_mix, sum);
+            const lane sum = totals[v][s];
+            moved[v * apart + s] = parent < 0 ? sum
+                                              : plus_product(moved[v * apart + parent], mix[nest],
+                                                             minus_product(sum, growth[v * apart + nest], owned[s]));
+        }
+    }
+    for (int64_t s = 0; s < inner;) {
+        const int64_t nest = nests[s], nested = parents[s] >= 0;
+        const lane slope = slopes[nest], mixed_slope = mul(slope, mix[nest]);
+        lane falls[MOVES], means[MOVES];
+        EACH_MOVE falls[v] = mul(mixed_slope, growth[v * apart + nest]), means[v] = sloped[v * apart + nest];
+        for (; s < inner && nests[s] == nest; s++) {
+            const int64_t parent = parents[s];
+            const lane own = owned[s], level = firm[s];
+            EACH_MOVE {
+                lane sum = minus_product(mul(totals[v][s], mixed_slope), means[v], level);
+                if (nested) sum = plus_product(minus_product(sum, falls[v], own), slope, moved[v * apart + parent]);
+                moved[v * apart + s] = sum;
             }
-            moved[v * apart + s] = s < inner ? minus_product(mul(sum, slope), sloped[v * apart + nest], level) : sum;
         }
     }
 }
@@ -240,7 +264,7 @@ static void move_conditions(fb_cell *cell, const fb_conditions *asked, double *o
             const double delta = boost * move->delta[j];
             into[0] = delta, into[2] = boost * move->margins[j] + sharp[j] * delta;
         }
-    const int64_t span = span_of(cell);
+    const int64_t span = span_of(cell, lay_out_conditions(cell).room);
     const conditions_request request = {
         asked, boosted_copy(cell, 1, asked->margins), sharp, packed, segments_by_product(cell), span};
     const sweep_plan plan = {

@@ -69,6 +69,9 @@ INLINE void substitute_rows(int64_t size, const double *triangle, const double *
                             const int count, const int step, lane *x) {
     const int64_t stride = fb_padded(size);
     lane sums[HELD_LANES];
+    /* The factors of a market's cells outgrow the second cache, and their rows are too short for it to guess them. */
+    for (int64_t r = count, next; count > 1 && r < 2 * count && (next = first + r * step) >= 0 && next < size; r++)
+        fb_prefetch(triangle + next * stride + (step > 0 ? 0 : next), step > 0 ? next : size - next);
     UNROLLED_FOR (int r = 0; r < count; r++) sums[r] = x[first + r * step];
     for (int64_t k = step > 0 ? 0 : size - 1; k != first; k += step)
         add_scaled(sums, count, -1, triangle + first * stride + k, step * stride, (const double *)(x + k));

@@ -282,7 +282,7 @@ static double integrate(fb_cell *cell, int refresh, double *shares, const double
     sweep_plan plan = {cell, integrate_tiles, &request, cell->products + separable_lanes(cell),
                        FB_LANE + (margins ? 3 : 1) * cell->stride};
     if (separable) {
-        request.segments = segments_by_product(cell), plan.span = request.span = span_of(cell);
+        request.segments = segments_by_product(cell), plan.span = request.span = span_of(cell, separable_lanes(cell));
         plan.visit = integrate_separable, plan.summed = 1;
         plan.scratch_lanes += plan.span * separable_lanes(cell), plan.outputs += FB_LANE;
     }

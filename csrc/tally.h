@@ -5,12 +5,12 @@
 
 #define TALLIED (REGISTERS / 4)
 #define LONGEST_SPAN 8
+#define SPANNED_LANES 3000
 
-/* So many tiles are read twice or more, and must stay in the second cache meanwhile. */
-INLINE int64_t span_of(const fb_cell *cell) {
-    const int64_t fitting = 2400 / cell->products, most = fitting > LONGEST_SPAN ? LONGEST_SPAN
-                                                          : fitting < 2          ? 2
-                                                                                 : fitting;
+/* So many tiles are read twice or more. With their lanes of `weights`, they must stay in the second cache. */
+INLINE int64_t span_of(const fb_cell *cell, int64_t weights) {
+    int64_t most = SPANNED_LANES / (cell->products + weights);
+    most = most > LONGEST_SPAN ? LONGEST_SPAN : most < 2 ? 2 : most;
     const int64_t turns = (cell->tiles + most - 1) / most;
     return (cell->tiles + turns - 1) / turns;
 }
@@ -76,7 +76,7 @@ static void tally_span(const fb_cell *cell, const weighed_span *span, double *ou
     for (int64_t run = 0, j = 0; run < nests->runs; run++) {
         const int64_t leaf = nests->leaves[run], end = nests->bounds[run + 1];
         for (; j + TALLIED <= end; j += TALLIED) {
-            int one_segment = 1;
+            int one_segment = REGISTERS > 16; /* with fewer, there is no room to hold a third weight */
             UNROLLED_FOR (int r = 1; r < TALLIED; r++) one_segment &= span->segments[j + r] == span->segments[j];
             if (one_segment) tally_block(cell, span, leaf, j, TALLIED, 1, out);
             else tally_block(cell, span, leaf, j, TALLIED, 0, out);

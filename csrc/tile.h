@@ -141,8 +141,9 @@ INLINE lane weigh(const lane *rows, const double *values, int64_t begin, int64_t
 
 /* Turn sums by innermost segment into sums by every segment. */
 static void sum_upwards(const fb_partition *partition, lane *sums) {
-    for (int64_t s = 0; s < partition->segments && partition->parents[s] >= 0; s++)
-        sums[partition->parents[s]] = add(sums[partition->parents[s]], sums[s]);
+    const int64_t segments = partition->segments, *parents = partition->parents;
+    for (int64_t s = 0, parent; s < segments && (parent = parents[s]) >= 0; s++)
+        sums[parent] = add(sums[parent], sums[s]);
 }
 
 /* Sums by segment as each firm counts them under its conduct. `sums` has room for twice the segments. */
@@ -161,10 +162,10 @@ INLINE const lane *weigh_by_conduct(const fb_partition *partition, lane *sums) {
 }
 
 INLINE void mix_downwards(const fb_partition *partition, const lane *mix, const lane *totals, lane *out) {
-    for (int64_t s = partition->segments - 1; s >= 0; s--) {
-        lane own = mul(mix[partition->nests[s]], totals[s]);
-        out[s] = partition->parents[s] < 0 ? own : add(own, out[partition->parents[s]]);
-    }
+    const int64_t *nests = partition->nests, *parents = partition->parents;
+    int64_t s = partition->segments - 1;
+    for (; s >= 0 && parents[s] < 0; s--) out[s] = mul(mix[nests[s]], totals[s]);
+    for (; s >= 0; s--) out[s] = plus_product(out[parents[s]], mix[nests[s]], totals[s]);
 }
 
 /* Turn sums by innermost segment into sum_n mix_n (the sum over n) along each path. `sums` has room for twice that. */
@@ -178,16 +179,17 @@ INLINE void mix_sums(const fb_partition *partition, const lane *mix, lane *sums)
     if (partition->parents[0] >= 0 || partition->conduct) mix_tree(partition, mix, sums);
 }
 
-/* The sum over each innermost segment of P_j x values_j, for values that already carry the boosts. */
-INLINE void weigh_segments(const fb_partition *partition, const tile_view *tile, const double *boosted, lane *sums) {
-    const int alone = partition->runs == partition->segments && partition->parents[0] < 0;
-    if (!alone) clear(sums, partition->segments);
-    for (int64_t run = 0; run < partition->runs; run++) {
-        const lane sum = weigh(tile->exponentials, boosted, partition->bounds[run], partition->bounds[run + 1]);
-        const lane scale = tile->scale[partition->leaves[run]];
-        lane *into = sums + partition->of_run[run];
-        *into = alone ? mul(sum, scale) : plus_product(*into, sum, scale);
+/* The sum over each innermost segment of a firm of P_j x values_j, for values that already carry the boosts. */
+INLINE void weigh_segments(const fb_partition *firms, const tile_view *tile, const double *boosted, lane *sums) {
+    const int64_t runs = firms->runs, *bounds = firms->bounds, *leaves = firms->leaves, *of_run = firms->of_run;
+    const lane *rows = tile->exponentials, *scales = tile->scale;
+    int64_t seen = 0; /* segments are numbered as they first appear */
+    for (int64_t run = 0; run < runs; run++) {
+        const lane sum = weigh(rows, boosted, bounds[run], bounds[run + 1]), scale = scales[leaves[run]];
+        if (of_run[run] == seen) sums[seen++] = mul(sum, scale);
+        else sums[of_run[run]] = plus_product(sums[of_run[run]], sum, scale);
     }
+    for (; seen < firms->segments; seen++) sums[seen] = splat(0);
 }
 
 static double *boosted_copy(const fb_cell *cell, int64_t count, const double *vectors) {

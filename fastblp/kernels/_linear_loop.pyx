@@ -24,7 +24,7 @@ cdef int64_t LIMIT = 80, PATIENCE = 8
 # A sketch or a factor costs about a step and saves a third of them, so it pays where the error is so many tolerances.
 cdef double WORTH_IMPROVING = 1e4
 # With nests there is no sketch, and factors pay up to about so many products for each direction.
-cdef int64_t PRODUCTS_BY_DIRECTION = 30
+cdef int64_t PRODUCTS_BY_DIRECTION = 25
 
 
 cdef struct Unknown:
@@ -217,15 +217,22 @@ cdef void correct_cell(const Loop* loop, int64_t c) noexcept nogil:
     fb_release(market.worker, mark)
 
 
-cdef void improve_corrections(Loop* loop, int64_t c) noexcept nogil:
-    """Sketch or factor a cell's systems, where that costs less than the steps that it saves."""
+cdef void improve_corrections(Loop* loop) noexcept nogil:
+    """Sketch or factor the cells' systems, where that costs less than the steps that it saves.
+
+    The worst cell sets the pace of all, so it is no use to factor only some.
+    """
     cdef Market* market = loop.market
-    cdef Cell* cell = &market.cells[c]
-    cdef int64_t half
-    cell.sketched = cell.sketched or take_sketch(cell)
-    if cell.core.nests > 1 and cell.core.products < PRODUCTS_BY_DIRECTION * list_live(loop, c, NULL):
-        for half in range(2):
+    cdef Cell* cell
+    cdef int64_t c, half, products = 0, directions = 0
+    for c in range(market.count):
+        products, directions = products + market.cells[c].core.products, directions + list_live(loop, c, NULL)
+    for c in range(market.count):
+        cell = &market.cells[c]
+        cell.sketched = cell.sketched or take_sketch(cell)
+        for half in range(2 if cell.core.nests > 1 and products < PRODUCTS_BY_DIRECTION * directions else 0):
             loop.correctors[c].systems[half] = build_system(market, cell, False, half, cell.core.products, 0)
+        correct_cell(loop, c)
 
 
 cdef void finish_step(const Loop* loop, Unknown* unknown) noexcept nogil:
@@ -330,9 +337,8 @@ cdef bint iterate(Loop* loop) noexcept nogil:
         if steps == 0:
             for d in range(count):
                 worst = max(worst, choose_units(loop, d) if loop.unknowns[d].live else 0)
-            for c in range(market.count if worst > WORTH_IMPROVING * market.job.derivative_tolerance else 0):
-                improve_corrections(loop, c)
-                correct_cell(loop, c)
+            if worst > WORTH_IMPROVING * market.job.derivative_tolerance:
+                improve_corrections(loop)
         live = 0
         for d in range(count):
             if loop.unknowns[d].live and not advance(loop, d):
