@@ -19,3 +19,8 @@ def test_products_equal_the_dense_ones(count, common, blocks):
     assert_allclose(stacked.weigh(series[0]), series[0] @ instruments, atol=1e-12)
     assert_allclose(stacked.times(series.T), instruments.T @ series.T, atol=1e-12)
     assert_allclose(stacked.products(), instruments.T @ instruments, atol=1e-12)
+    coefficients = rng.normal(size=(instruments.shape[1], 2))
+    assert_allclose(stacked.combine(coefficients), instruments @ coefficients, atol=1e-12)
+    observations = np.array([np.sum(kinds[:row] == kind) for row, kind in enumerate(kinds)])
+    members = observations == np.arange(90)[:, None]
+    assert_allclose(stacked.sums(observations, 90, series[0]), members * series[0] @ instruments, atol=1e-12)

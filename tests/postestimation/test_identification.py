@@ -52,6 +52,29 @@ def test_the_robust_conditional_f_of_a_random_taste_matches_numpy(cars, cluster)
     assert found == pytest.approx(np.sum((net @ basis) ** 2) / noise, rel=1e-5)
 
 
+@pytest.mark.parametrize("groups", [3, 9])
+def test_a_product_s_groups_count_as_one_cluster(groups):
+    """Clusters are summed instrument by instrument, and the rows of one product by their cross-products."""
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame(
+        {"market_ids": np.arange(400) // 8, "product_ids": np.arange(400), "firm_ids": np.arange(400) % 3}
+    )
+    table[["x", "w"]] = rng.random((400, 2))
+    table = table.assign(costs=1 + table["w"] + rng.normal(0, 0.1, 400), w2=table["w"] ** 2, xw=table["x"] * table["w"])
+    table = table.merge(pd.DataFrame({"group_ids": range(groups), "group_sizes": 1 / groups}), how="cross")
+    table = table[(table["group_ids"] == 0) | (rng.random(len(table)) < 0.9)]
+    params = {f"beta[prices | {group}]": -2 - group / groups for group in range(groups)} | {
+        "beta[Intercept]": 1,
+        "beta[x]": 1,
+    }
+    market = fb.simulate(table, params=params, linear="1 + x + prices")
+    model = fb.DiscriminationBLP(market.products, linear="1 + x + prices", instruments="w + w2 + xw")
+    with warnings.catch_warnings(action="ignore"):
+        plain, clustered = (model.fit(steps=1, cluster=cluster).identification() for cluster in (None, "product_ids"))
+    assert len(plain) == groups
+    assert_allclose(plain, clustered, rtol=1e-9)
+
+
 def test_redundant_effects_are_not_counted():
     table = panel(0, 24, 6).assign(
         region=lambda d: d.market_ids % 3, season=lambda d: (d.market_ids + d.product_ids) % 4
