@@ -11,11 +11,13 @@ import tracemalloc
 import warnings
 from concurrent.futures import ProcessPoolExecutor
 from operator import methodcaller
+from unittest import mock
 
 import numpy as np
 
 import fastblp as fb
-from benchmarks import synthetic
+from benchmarks import synthetic, workloads
+from fastblp.kernels import _binding
 
 #: Markets, products and agents: a base, ten times each in turn, and one very large market.
 SHAPES = [(100, 50, 500), (1000, 50, 500), (100, 50, 5000), (100, 500, 500), (1, 5000, 1000)]
@@ -134,6 +136,31 @@ def import_seconds(statement):
     return min(float(subprocess.check_output([sys.executable, "-c", timed], env=environment)) for _ in range(5))
 
 
+def by_groups(groups):
+    """The times of a fit with unobserved prices and of its kernels, with its parameters and moments."""
+    work, spent = workloads.discrimination(products=300, draws=20, groups=groups), []
+    work.model["random"] = "0 + prices"
+
+    def timed(*arguments, run=_binding.run):
+        began = time.perf_counter()
+        run(*arguments)
+        spent[-1][1] += time.perf_counter() - began
+
+    with warnings.catch_warnings(action="ignore"), mock.patch.object(_binding, "run", timed):
+        for _ in range(5):
+            spent.append([-time.perf_counter(), 0.0])
+            results = work.fit()
+            spent[-1][0] += time.perf_counter()
+    return *np.median(spent, axis=0), len(results.params), len(results.moments)
+
+
+def print_groups():
+    print("| groups | a fit | its kernels | parameters | moments |\n" + "|---" * 5 + "|")
+    for groups in (3, 10, 30):
+        whole, kernels, parameters, moments = alone(by_groups, groups)
+        print(f"| {groups} | {1e3 * whole:,.0f} ms | {1e3 * kernels:,.0f} ms | {parameters} | {moments} |", flush=True)
+
+
 def alone(function, *arguments):
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         return pool.submit(function, *arguments).result()
@@ -147,6 +174,8 @@ def main():
     print_after_fit(options.markets)
     if options.after_fit:
         return
+    print()
+    print_groups()
     print()
     print("| markets | products | agents | cold evaluation | per product × agent | peak memory |\n" + "|---" * 6 + "|")
     for shape in SHAPES:

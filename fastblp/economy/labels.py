@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from fastblp._errors import DataError, listing, suggestion
+from fastblp._errors import DataError, SpecificationError, listing, suggestion
 from fastblp._types import Flags, Floats, Integers
 from fastblp.data.ids import as_list, spelling
 from fastblp.data.products import Products
@@ -30,6 +30,15 @@ class Lookup:
             raise DataError(f"There is no {self._what} {label!r}: the model has no {self._what}s.")
         hint = f" Did you mean {self.labels[alike[0]]!r}?" if alike else suggestion(label, self.labels)
         raise DataError(f"There is no {self._what} {label!r}.{hint} The {self._what}s are {listing(self.labels, 8)}.")
+
+
+def merging_firms(labels: pd.Index, firms: Any) -> list[int]:
+    """The positions of the firms that a user names."""
+    lookup = Lookup(labels, "firm")
+    codes = [] if isinstance(firms, str) or not np.iterable(firms) else list(dict.fromkeys(map(lookup, firms)))
+    if len(codes) < 2:
+        raise SpecificationError(f"A merger needs a list of at least two different firms, not {firms!r}.")
+    return codes
 
 
 def by_row(products: Products, values: Floats, name: str) -> pd.Series:

@@ -17,7 +17,7 @@ from fastblp.data.tables import Table
 from fastblp.economy import product_weights
 from fastblp.economy.columns import record
 from fastblp.economy.costs import read_taxes
-from fastblp.economy.labels import Lookup, product_codes, read_by_row
+from fastblp.economy.labels import merging_firms, product_codes, read_by_row
 from fastblp.economy.price_rule import highest
 from fastblp.economy.state import UTILITY, State
 
@@ -104,12 +104,10 @@ def unchanged(state: State, fixed: bool) -> State:
 def merging_rows(products: Products, firms: Sequence[Hashable]) -> tuple[Flags, Integers]:
     """The merging firms' rows, and each row's owner afterwards."""
     products.table.require("firm_ids")
-    lookup = Lookup(products.table.ids("firm_ids").labels, "firm")
-    codes = [] if isinstance(firms, str) or not np.iterable(firms) else list(dict.fromkeys(map(lookup, firms)))
-    if len(codes) < 2:
-        raise SpecificationError(f"A merger needs a list of at least two different firms, not {firms!r}.")
+    labels = products.table.ids("firm_ids").labels
+    codes = merging_firms(labels, firms)
     assert products.owners is not None
-    merging = np.zeros(len(lookup.labels), dtype=bool)
+    merging = np.zeros(len(labels), dtype=bool)
     merging[codes] = True
     rows = merging[products.owners]
     return rows, np.where(rows, codes[0], products.owners)

@@ -28,8 +28,6 @@ Pricing = Literal["discriminatory", "uniform"]
 #: are moved to the solution until that moves by less than this part of the largest price.
 EXPANSION_TOLERANCE = 1e-11
 MOST_EXPANSIONS = 50
-# The kernels' outcome for first-order conditions that have no solution.
-_NO_MARGINS = 2
 #: A state's cached properties that stay valid when only its supply side changes.
 UTILITY = ("structure", "coefficients", "net_delta")
 #: Those that stay valid when the owners and their weights stay too.
@@ -67,7 +65,8 @@ def check_outcomes(products: Products, outcomes: Integers) -> None:
 
 def check_margins(products: Products, margins: Floats) -> None:
     """Raise an error that names the markets whose margins are no numbers."""
-    check_outcomes(products, _NO_MARGINS * (np.bincount(products.cells.row_markets, ~np.isfinite(margins)) > 0))
+    failed = np.bincount(products.cells.row_markets, ~np.isfinite(margins)) > 0
+    check_outcomes(products, engine.MARGINS_FAILED * failed)
 
 
 @dataclass(frozen=True)

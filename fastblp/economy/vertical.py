@@ -23,7 +23,7 @@ from fastblp.data.tables import Table
 from fastblp.economy.channel import Channel, Vertical, bargaining_weights
 from fastblp.economy.edits import same_values
 from fastblp.economy.games import Games, games_of, times, transposed
-from fastblp.economy.labels import Lookup
+from fastblp.economy.labels import merging_firms
 from fastblp.economy.markup_rule import STEP, MarkupRule
 from fastblp.economy.state import State
 from fastblp.economy.systems import solve_or_nan, top_eigenvalues
@@ -121,10 +121,7 @@ class VerticalConduct(MarkupRule):
     def merged(self, products: Products, firms: Sequence[Hashable]) -> tuple[Products, Flags]:
         """The firms may be at either level."""
         channel, table = Channel.of(products, self.given), products.table
-        lookup = Lookup(channel.labels, "firm")
-        codes = [] if isinstance(firms, str) or not np.iterable(firms) else list(dict.fromkeys(map(lookup, firms)))
-        if len(codes) < 2:
-            raise SpecificationError(f"A merger needs a list of at least two different firms, not {firms!r}.")
+        codes = merging_firms(channel.labels, firms)
         changes: dict[str, Any] = {}
         rows = np.zeros(len(products), dtype=bool)
         for column, owners in zip(self.owner_columns(), (channel.retailers, channel.manufacturers), strict=True):

@@ -321,7 +321,8 @@ def markups(
     solution = _engine.describe(*market, utilities, margins="by_group", n_threads=n_threads)
     if solution.outcomes.any():
         raise ConvergenceError(
-            f"In markets {listing(np.flatnonzero(solution.outcomes))}, {_engine.FAILURES[2]}: some product has no "
+            f"In markets {listing(np.flatnonzero(solution.outcomes))}, "
+            f"{_engine.FAILURES[_engine.MARGINS_FAILED]}: some product has no "
             "buyers, or its demand does not respond to price."
         )
     assert solution.margins is not None

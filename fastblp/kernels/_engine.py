@@ -24,11 +24,11 @@ _NEED_EXPONENTIALS = ("margins", "foc", "matrix_offsets", "probabilities", "part
 #: The kernels know each option by its place.
 _CODES = {option: code for kind in (MarginMode, RuleCode, LoopMethod) for code, option in enumerate(get_args(kind))}
 
-PRICES_FAILED = 3
+MARGINS_FAILED, PRICES_FAILED = 2, 3
 #: What each outcome but zero says of a market.
 FAILURES = {
     1: "shares could not be inverted",
-    2: "the firms' first-order conditions have no solution",
+    MARGINS_FAILED: "the firms' first-order conditions have no solution",
     PRICES_FAILED: "prices did not converge",
     4: "the solution has no derivatives",
 }

@@ -26,7 +26,7 @@ from fastblp.gmm.fit import Fit
 from fastblp.gmm.weights import invert
 from fastblp.problem.problem import BLPProblem, BLPTrial
 from fastblp.problem.specification import TINY_OUTSIDE_SHARE, Specification
-from fastblp.problem.starts import logit_regression, pilot_sigmas
+from fastblp.problem.starts import logit_delta, logit_regression, pilot_sigmas
 
 # The mean price coefficient is measured on this many markets, evenly spaced.
 _MARKETS = 20
@@ -65,12 +65,11 @@ def _against_the_tilt(specification: Specification, state: State) -> Iterator[st
 
 def _absorbed_rho(specification: Specification, free: Flags) -> Iterator[str]:
     """The outer rho is identified by how a nest's share moves against the outside good's."""
-    side, cells, shares = specification.demand_equation, specification.products.cells, specification.shares
+    side = specification.demand_equation
     rhos = [position for position, entry in enumerate(specification.parameters.entries) if entry.family == "rho"]
     if not rhos or not free[rhos].all() or not free[side.positions].all():
         return
-    outside = 1 - np.add.reduceat(shares, cells.cell_rows[:-1])
-    odds = np.log(shares / outside[cells.row_cells])[side.rows] - sum(column for _, column in side.nest_shares(shares))
+    odds = logit_delta(specification) - sum(column for _, column in side.nest_shares(specification.shares))
     if np.linalg.norm(odds - side.equation.fitted(odds)) <= 1e-8 * np.linalg.norm(odds):
         yield (
             "The fixed effects absorb each nest's share of its market, so rho is not identified: the data tell only "

@@ -15,11 +15,16 @@ from fastblp.problem.specification import Specification
 _USUAL_ELASTICITY = -3.0
 
 
+def logit_delta(specification: Specification) -> Floats:
+    """By row of the demand equation."""
+    cells, shares = specification.products.cells, specification.shares
+    outside = 1 - np.add.reduceat(shares, cells.cell_rows[:-1])
+    return np.log(shares / outside[cells.row_cells])[specification.demand_equation.rows]
+
+
 def logit_regression(specification: Specification, columns: Floats) -> Floats:
     """2SLS coefficients of the logit's delta on some columns, which are net of effects."""
-    side, cells, shares = specification.demand_equation, specification.products.cells, specification.shares
-    delta = np.log(shares / (1 - np.add.reduceat(shares, cells.cell_rows[:-1]))[cells.row_cells])[side.rows]
-    return side.equation.two_stage(delta, columns)
+    return specification.demand_equation.equation.two_stage(logit_delta(specification), columns)
 
 
 def pilot_sigmas(specification: Specification) -> dict[int, float]:
