@@ -23,6 +23,8 @@ _BLOCK_ROWS = 2048
 
 def is_nested(inner: Integers, outer: Integers) -> bool:
     """Whether all rows of each level of ``inner`` have one level of ``outer``."""
+    if len(inner) > 8 * _BLOCK_ROWS and not is_nested(inner[: 4 * _BLOCK_ROWS], outer[: 4 * _BLOCK_ROWS]):
+        return False  # as the first rows usually show
     seen = np.empty(inner.max() + 1, dtype=outer.dtype)
     seen[inner] = outer
     return bool((seen[inner] == outer).all())

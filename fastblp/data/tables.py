@@ -135,10 +135,10 @@ class Table:
         if values.dtype.kind not in "fiub":
             result = self._convert(column)
         elif isinstance(values, np.ndarray):
-            result = values.astype(np.float64)  # A copy, since it may outlive the snapshot that shields it.
+            result = values.astype(np.float64)  # A copy, since tables share their arrays.
         else:
             result = values.to_numpy(dtype=np.float64, na_value=np.nan, copy=True)
-        if not np.maximum.reduce(np.abs(result), initial=0) < LARGEST:
+        if not -LARGEST < np.minimum.reduce(result) <= np.maximum.reduce(result) < LARGEST:
             self.check(np.isinf(result), column, "values are infinite")
             advice = "If they are codes for missing values, drop the rows. Otherwise rescale the column."
             self.check(np.abs(result) >= LARGEST, column, "values are too large to compute with", advice)

@@ -17,12 +17,16 @@ from fastblp.gmm.clusters import combined, unit_sums, ways
 
 # A direction whose share of unit-length columns is below this is rounding error of their cross-products.
 _NEGLIGIBLE = 1e-12
-# Up to so many rows, columns are copied side by side for one product.
-_FEW_ROWS = 5000
 
 
 def first_stage(
-    endogenous: Floats, excluded: Floats, included: Floats, *, absorbed: int = 0, clusters: Sequence[Integers] = ()
+    endogenous: Floats,
+    excluded: Floats,
+    included: Floats,
+    *,
+    absorbed: int = 0,
+    clusters: Sequence[Integers] = (),
+    products: Floats | None = None,
 ) -> Floats:
     """The F statistic of the excluded instruments, for each endogenous column.
 
@@ -34,6 +38,8 @@ def first_stage(
         The degrees of freedom that the absorbed effects took.
     clusters : list of ndarray
         Up to two arrays of codes by row. With them the statistic is the effective F, as in `identification`.
+    products : ndarray, optional
+        The cross-products of the excluded and then the included columns, if the caller has them.
 
     Returns
     -------
@@ -43,8 +49,8 @@ def first_stage(
     """
     first, last = included.shape[1], included.shape[1] + excluded.shape[1]
     freedom = len(endogenous) - absorbed - last
-    blocks = [included, excluded, endogenous]
-    if freedom > 0 and last > first and (factor := _clear_factor(blocks)) is not None:
+    blocks = included, excluded, endogenous
+    if freedom > 0 and last > first and (factor := _clear_factor(_cross_products(*blocks, products))) is not None:
         # An endogenous column's row of the factor splits its length among the included, the excluded and the rest.
         explained, left = _squares(factor[last:, first:last].T), _squares(factor[last:, last:].T)
         if not len(clusters):
@@ -76,11 +82,20 @@ def first_stage(
     return np.where(explained > _NEGLIGIBLE**2 * _squares(endogenous), statistics, 0.0)
 
 
-def _clear_factor(blocks: list[Floats]) -> Floats | None:
+def _cross_products(included: Floats, excluded: Floats, endogenous: Floats, known: Floats | None) -> Floats:
+    """Of all columns, in this order."""
+    first, last = included.shape[1], included.shape[1] + excluded.shape[1]
+    if known is None:
+        known = np.block([[one.T @ other for other in (excluded, included)] for one in (excluded, included)])
+    products, order = np.empty((last + endogenous.shape[1],) * 2), (np.arange(last) - first) % last
+    products[:last, :last] = known[order[:, None], order]
+    products[last:] = np.concatenate([endogenous.T @ block for block in (included, excluded, endogenous)], axis=1)
+    products[:last, last:] = products[last:, :last].T
+    return products
+
+
+def _clear_factor(products: Floats) -> Floats | None:
     """The Cholesky factor of the cross-products, unless columns are so nearly collinear that it would lose digits."""
-    if len(blocks[0]) <= _FEW_ROWS:
-        blocks = [np.concatenate(blocks, axis=1)]
-    products = np.concatenate([np.concatenate([one.T @ other for other in blocks], axis=1) for one in blocks])
     lengths = np.sqrt(products.diagonal())
     if not lengths.all():
         return None

@@ -136,8 +136,8 @@ def _joined(parts: list[Floats]) -> Floats:
     return parts[0] if len(parts) == 1 else np.concatenate(parts, axis=-1)
 
 
-def _by_unit(codes: Integers, series: Floats) -> Floats:
-    return unit_sums(codes, series.T, np.ones(len(codes))).T
+def _ones(series: Floats) -> Floats:
+    return np.broadcast_to(1.0, series.shape[1])
 
 
 class _Sums:
@@ -200,12 +200,15 @@ class _Sums:
         """Of a series with itself, over one combination of the instruments for each parameter."""
         if not self.units:
             return np.vecdot(along * along, self._by_row(series * series))
-        return combined([norms(_by_unit(codes, along * series), 1) ** 2 for codes in self.units])
+        parts = (along.T, series) if series.ndim == 1 else ((along * series).T, _ones(series))
+        return combined([norms(unit_sums(codes, *parts), 0) ** 2 for codes in self.units])
 
     def balance(self, along: Floats) -> Floats:
         """How many equal units each such combination is worth, and their leverage in the spare instruments."""
         parts, found = along * along, []
-        pairs = [(_by_unit(codes, parts), np.bincount(codes, self.leverage)) for codes in self.units[:2]]
+        pairs = [
+            (unit_sums(codes, parts.T, _ones(parts)).T, np.bincount(codes, self.leverage)) for codes in self.units[:2]
+        ]
         for own, levers in pairs or [(parts, self.leverage)]:
             totals = np.add.reduce(own, 1)
             found.append(np.array([(totals / norms(own, 1)) ** 2, own @ np.minimum(levers, 1) / totals]))

@@ -272,10 +272,11 @@ class DemandEquation:
             else:
                 columns = self.effects.remove(columns)
             parts, absorbed = [columns, instruments[:, :count], instruments[:, count:]], self.equation.absorbed
+            known: Floats | None = self.equation.products
             if isinstance(controls := parts[2], MixedMatrix):  # Their orthonormal basis would be dense.
-                parts = [*_net_of(controls, parts[:2]), columns[:, :0]]
+                parts, known = [*_net_of(controls, parts[:2]), columns[:, :0]], None
                 absorbed += controls.shape[1]
-            statistics = first_stage(*parts, absorbed=absorbed, clusters=clusters)
+            statistics = first_stage(*parts, absorbed=absorbed, clusters=clusters, products=known)
             return dict(zip(dict(terms), statistics.tolist(), strict=True))
         found: dict[str, float] = {}
         for group, label in enumerate(products.groups):
