@@ -137,7 +137,7 @@ def import_seconds(statement):
 
 
 def by_groups(groups):
-    """The times of a fit with unobserved prices and of its kernels, with its parameters and moments."""
+    """The times of a fit with unobserved prices and of its kernels, and its evaluations, parameters and moments."""
     work, spent = workloads.discrimination(products=300, draws=20, groups=groups), []
     work.model["random"] = "0 + prices"
 
@@ -151,14 +151,14 @@ def by_groups(groups):
             spent.append([-time.perf_counter(), 0.0])
             results = work.fit()
             spent[-1][0] += time.perf_counter()
-    return *np.median(spent, axis=0), len(results.params), len(results.moments)
+    return *np.median(spent, axis=0), results.diagnostics.evaluations, len(results.params), len(results.moments)
 
 
 def print_groups():
-    print("| groups | a fit | its kernels | parameters | moments |\n" + "|---" * 5 + "|")
+    print("| groups | a fit | its kernels | evaluations | parameters | moments |\n" + "|---" * 6 + "|")
     for groups in (3, 10, 30):
-        whole, kernels, parameters, moments = alone(by_groups, groups)
-        print(f"| {groups} | {1e3 * whole:,.0f} ms | {1e3 * kernels:,.0f} ms | {parameters} | {moments} |", flush=True)
+        whole, kernels, *counts = alone(by_groups, groups)
+        print("", groups, f"{1e3 * whole:,.0f} ms", f"{1e3 * kernels:,.0f} ms", *counts, "", sep=" | ", flush=True)
 
 
 def alone(function, *arguments):

@@ -27,7 +27,7 @@ from fastblp.gmm.equations import EquationValue
 
 # A column's part that is this small beside the column is rounding error.
 _ROUNDING = 1e-11
-# Instruments are gathered by observation in batches of so many numbers, which stay in the cache.
+# Long arrays are worked on in batches of about so many numbers, which stay in the cache.
 _BATCH = 2**16
 
 
@@ -118,16 +118,14 @@ def strength(
     with np.errstate(all="ignore"):
         overlaps = inverted.inverse @ inverted.inverse.T
         net, signal = overlaps @ unexplained, overlaps.diagonal()
-        along = (inverted.inverse @ turn / np.sqrt(signal)[:, None]) @ sums.instruments.T
         whole, spare, shared = sums.over_instruments(unexplained, net, errors)
-        found = np.array(
-            [
-                norms(signals, 0) ** 2 / whole,
-                signal / (spare + sums.squares(along, net)),
-                -shared / np.sqrt(signal * sums.squares(along, errors)),
-                *sums.balance(along),
-            ]
-        )
+        directions = inverted.inverse @ turn / np.sqrt(signal)[:, None]
+        # A few parameters at a time, since each takes several arrays as long as the data.
+        step = max(_BATCH // len(errors), 1)
+        batches = [slice(first, first + step) for first in range(0, len(net), step)]
+        noise, variance, *balance = np.concatenate([sums.along(directions[k], net[k], errors) for k in batches], axis=1)
+        bias = -shared / np.sqrt(signal * variance)
+        found = np.array([norms(signals, 0) ** 2 / whole, signal / (spare + noise), bias, *balance])
     found[1, inverted.flat], found[2:, inverted.flat] = 0, np.nan
     return Strength(*found)
 
@@ -167,11 +165,16 @@ class _Sums:
         """Of ``own`` with itself, over all instruments; and of ``net`` with itself and the errors, over the spare."""
         if not self.units:
             whole = self.leverage + np.einsum("ij,ij->i", *[self.instruments[:, : self.rank]] * 2)
-            squares = self._by_row(own * own) @ whole
-            return squares, self._by_row(net * net) @ self.leverage, self._by_row(net * errors) @ self.leverage
+            spare = self.leverage
+            return self._weighed(own, own, whole), self._weighed(net, net, spare), self._weighed(net, errors, spare)
         method = self._over_clusters if self.clustered else self._over_observations
         squares, spare, shared = np.stack([method(codes, own, net, errors) for codes in self.units], axis=1)
         return combined(list(squares)), combined(list(spare)), shared[0] if len(shared) == 1 else (1, 1, -1) @ shared
+
+    def _weighed(self, one: Floats, other: Floats, weights: Floats) -> Floats:
+        if self.unadjusted:
+            return self._by_row(one * other) @ weights
+        return np.einsum("ki,ki,i->k", one, other, weights) if other.ndim > 1 else one @ (other * weights)
 
     def _over_clusters(self, codes: Integers, own: Floats, net: Floats, errors: Floats) -> Floats:
         sums = partial(unit_sums, codes, self.instruments)
@@ -196,15 +199,20 @@ class _Sums:
                 found[1:] += np.einsum("urk,urk->k", rest, weighed), np.einsum("ur,urk->k", errors[rows], weighed)
         return found
 
-    def squares(self, along: Floats, series: Floats) -> Floats:
-        """Of a series with itself, over one combination of the instruments for each parameter."""
+    def along(self, directions: Floats, net: Floats, errors: Floats) -> Floats:
+        """Over one combination of the instruments for each parameter: of ``net`` and the errors, each with itself, and
+        then the balance of the units."""
+        along = directions @ self.instruments.T
+        return np.array([self._squares(along, net), self._squares(along, errors), *self._balance(along)])
+
+    def _squares(self, along: Floats, series: Floats) -> Floats:
         if not self.units:
             return np.vecdot(along * along, self._by_row(series * series))
         parts = (along.T, series) if series.ndim == 1 else ((along * series).T, _ones(series))
         return combined([norms(unit_sums(codes, *parts), 0) ** 2 for codes in self.units])
 
-    def balance(self, along: Floats) -> Floats:
-        """How many equal units each such combination is worth, and their leverage in the spare instruments."""
+    def _balance(self, along: Floats) -> Floats:
+        """How many equal units each combination is worth, and their leverage in the spare instruments."""
         parts, found = along * along, []
         pairs = [
             (unit_sums(codes, parts.T, _ones(parts)).T, np.bincount(codes, self.leverage)) for codes in self.units[:2]
