@@ -120,7 +120,8 @@ def _equations(
             conditions[row], magnitudes[row] = shares[row] + terms.sum(axis=1), shares[row] + np.abs(terms).sum(axis=1)
         sales = sizes * shares
         if not fitted:  # over sales, which prices that run away cannot inflate
-            yield "shares", shares / own["shares"] - 1
+            # Under one price, a share can underflow to zero in one group, in both calculations.
+            yield "shares", np.where(shares == own["shares"], 0, shares / own["shares"] - 1)
             pooled = arguments.get("pricing") == "uniform"
             yield "conditions", (sizes * conditions).sum(axis=0) / sales.sum(axis=0) if pooled else conditions / shares
             continue
