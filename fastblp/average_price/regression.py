@@ -21,6 +21,7 @@ from fastblp.data.fixed_effects import Effects
 from fastblp.data.rank import check_rank, dependent_columns
 from fastblp.gmm.covariance import moment_covariance
 from fastblp.gmm.first_stage import first_stage
+from fastblp.kernels._effects import connected_sets
 
 Curve = Literal["quadratic", "loglog"]
 AnyCurve = Literal["quadratic", "loglog", "linear"]
@@ -87,12 +88,8 @@ class Regression:
         levels = [len(np.unique(codes)) for codes in self.effects]
         if len(levels) < 2:
             return sum(levels)
-        from scipy.sparse import coo_array
-        from scipy.sparse.csgraph import connected_components
-
         first, second = (np.unique(codes, return_inverse=True)[1] for codes in self.effects[:2])
-        links = coo_array((np.ones(len(first)), (first, second + levels[0])), shape=(sum(levels[:2]),) * 2)
-        return sum(levels) - connected_components(links.tocsr(), directed=False)[0] - (len(levels) - 2)
+        return sum(levels) - connected_sets(first, second, levels[0], sum(levels[:2])) - (len(levels) - 2)
 
     @cached_property
     def _raw(self) -> Floats:

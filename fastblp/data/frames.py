@@ -41,8 +41,6 @@ def snapshot(source: Any, name: str) -> Columns:
     if len(columns.arrays) < len(columns.labels):
         repeated = frame.columns[frame.columns.duplicated()].unique()
         raise DataError(f"The {name} table has duplicate column names: {listing(map(repr, repeated))}.")
-    if not len(columns):
-        raise DataError(f"The {name} table is empty: it has no rows.")
     return columns.sharing(ordered_dictionaries(columns.arrays))
 
 

@@ -86,7 +86,7 @@ def clearly_independent(matrix: Floats, products: Floats | None) -> bool:
         products = matrix.T @ matrix if products is None else products
         lengths = np.sqrt(products.diagonal())
         cosines = products / lengths / lengths[:, None]
-    if not np.isfinite(cosines).all() or min(lengths.tolist()) < 1e-140:
+    if not np.isfinite(cosines).all() or lengths.min() < 1e-140:
         return False
     cosines.flat[:: len(cosines) + 1] -= 1e-10
     return _lapack.cholesky(cosines) is not None

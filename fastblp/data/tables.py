@@ -45,6 +45,8 @@ class Table:
     ) -> None:
         self.name = name
         self.data: Columns = source.data if isinstance(source, Table) else snapshot(source, name)
+        if not len(self):
+            raise DataError(f"The {name} table is empty: it has no rows.")
         # The other estimators' saved files hold codes into sorted labels.
         self._keeps_order = name == "products" and not first_release.applies()
         self.columns: dict[str, Any] = {}
@@ -74,8 +76,6 @@ class Table:
     def replaced(self, values: Mapping[str, Any], rows: Integers | None = None) -> "Table":
         """A table of some of the rows, with columns set; a role's values go to its source column too."""
         table = Table(self.data if rows is None else self.data.rows(rows), name=self.name)
-        if not len(table):
-            raise DataError(f"The {self.name} table is empty: it has no rows.")
         table._keeps_order = self._keeps_order
         targets = {}
         for name, column in values.items():
@@ -225,7 +225,7 @@ class Table:
     def _assign_roles(self, columns: Mapping[str, Any], strict: bool) -> None:
         if not isinstance(columns, Mapping):
             raise SpecificationError(f"columns must be a dict such as {{'prices': 'price'}}, not {columns!r}.")
-        shared, added = {}, {}
+        added = {}
         for role, source in sorted(columns.items(), key=lambda item: (*ROLES, item[0]).index(item[0])):
             several = isinstance(source, list | tuple)
             if role not in ROLES and not NUMBERED_ROLE.fullmatch(str(role)):
@@ -251,13 +251,12 @@ class Table:
                     continue
             self.require(*sources)
             if len(sources) == 1:
-                self.columns[role], shared[role] = sources[0], self.data.arrays[sources[0]]
+                self.columns[role], added[role] = sources[0], self.data.arrays[sources[0]]
             else:
                 ids = self.ids(sources)
                 self.columns[role], added[role] = sources, ids.labels.to_numpy()[ids.codes]
-        self._ids = {(role,): self.ids(self.columns[role]) for role in added}
-        arrays = self.data.sharing(shared).assigned(added).arrays
-        self.data = self.data.sharing({role: arrays[role] for role in self.columns if role in shared or role in added})
+        self._ids = {(role,): self.ids(self.columns[role]) for role in added if isinstance(self.columns[role], list)}
+        self.data = self.data.assigned(added)
 
     def _convert(self, column: Any, advice: str = "") -> Floats:
         """Floats from a column of objects, categories or decimals."""

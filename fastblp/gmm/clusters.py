@@ -30,12 +30,17 @@ def combined(squares: Sequence[Floats]) -> Floats:
 
 
 def unit_sums(
-    codes: Integers | None, columns: Floats, weights: Floats, count: int = 0, centres: Floats | None = None
+    codes: Integers | None,
+    columns: Floats,
+    weights: Floats | None = None,
+    count: int = 0,
+    centres: Floats | None = None,
 ) -> Floats:
     """The sums of ``(columns - centres) * weights[:, None]``, for at least ``count`` units.
 
-    With no codes, each row is a unit.
+    With no codes, each row is a unit; with no weights, each has one.
     """
+    weights = np.broadcast_to(1.0, len(columns)) if weights is None else weights
     if codes is None:
         return (columns if centres is None else columns - centres) * weights[:, None]
     centres, count = np.zeros(columns.shape[1]) if centres is None else centres, max(count, int(codes.max()) + 1)

@@ -75,4 +75,4 @@ def _is_regular(covariance: Floats, equation: Equation) -> bool:
     if (factor := _lapack.cholesky(covariance)) is None:
         return False
     lengths = equation.products.diagonal()
-    return min((factor.diagonal() ** 2 / lengths).tolist()) > 1e-8 * max((covariance.diagonal() / lengths).tolist())
+    return bool((factor.diagonal() ** 2 / lengths).min() > 1e-8 * (covariance.diagonal() / lengths).max())

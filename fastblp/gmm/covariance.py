@@ -64,7 +64,7 @@ def moment_covariance(contributions: Floats, clusters: Sequence[Integers] = ()) 
     def one_way(codes: Integers) -> Floats:
         if codes.min() == codes.max():
             raise DataError("All rows are in one cluster, which leaves nothing to estimate a covariance from.")
-        sums = unit_sums(codes, contributions, np.broadcast_to(1.0, rows), centres=mean)
+        sums = unit_sums(codes, contributions, centres=mean)
         return sums.T @ sums / rows
 
     if len(clusters) == 1 or not size:

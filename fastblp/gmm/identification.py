@@ -134,10 +134,6 @@ def _joined(parts: list[Floats]) -> Floats:
     return parts[0] if len(parts) == 1 else np.concatenate(parts, axis=-1)
 
 
-def _ones(series: Floats) -> Floats:
-    return np.broadcast_to(1.0, series.shape[1])
-
-
 class _Sums:
     """Sums over the units of the products of two series' sums with some instruments, within each unit.
 
@@ -208,15 +204,13 @@ class _Sums:
     def _squares(self, along: Floats, series: Floats) -> Floats:
         if not self.units:
             return np.vecdot(along * along, self._by_row(series * series))
-        parts = (along.T, series) if series.ndim == 1 else ((along * series).T, _ones(series))
-        return combined([norms(unit_sums(codes, *parts), 0) ** 2 for codes in self.units])
+        parts = (along * series).T
+        return combined([norms(unit_sums(codes, parts), 0) ** 2 for codes in self.units])
 
     def _balance(self, along: Floats) -> Floats:
         """How many equal units each combination is worth, and their leverage in the spare instruments."""
         parts, found = along * along, []
-        pairs = [
-            (unit_sums(codes, parts.T, _ones(parts)).T, np.bincount(codes, self.leverage)) for codes in self.units[:2]
-        ]
+        pairs = [(unit_sums(codes, parts.T).T, np.bincount(codes, self.leverage)) for codes in self.units[:2]]
         for own, levers in pairs or [(parts, self.leverage)]:
             totals = np.add.reduce(own, 1)
             found.append(np.array([(totals / norms(own, 1)) ** 2, own @ np.minimum(levers, 1) / totals]))

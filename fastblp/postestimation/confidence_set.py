@@ -160,7 +160,7 @@ class _Linear:
             return
         terms = np.hstack([excluded * column[:, None] for column in pair])
         terms -= terms.mean(axis=0)
-        sums = [unit_sums(codes, terms, np.ones(len(terms))) for codes in ways(identification.clusters)] or [terms]
+        sums = [unit_sums(codes, terms) for codes in ways(identification.clusters)] or [terms]
         self.spreads = [part.T @ part for part in sums]
 
     def __call__(self, value: float) -> float:

@@ -19,7 +19,7 @@ from fastblp.data.formulas.factors import Factor, Reader, read_factor
 from fastblp.data.formulas.parser import Name, Term, parse, unique
 from fastblp.data.mixed import USE_ABSORB, MixedMatrix
 from fastblp.data.tables import Table
-from fastblp.kernels._memory import FEW_NUMBERS, check_room
+from fastblp.kernels._memory import check_room
 
 __all__ = ["USE_ABSORB", "Design", "fit_numbers", "read_terms"]
 
@@ -125,8 +125,6 @@ class Design:
         return len(recipe) == 1 and self._factors[recipe[0][0]].is_column and variable in self.variables[index]
 
     def _check_size(self, blocks: list[dict[str, bool]], rows: int) -> None:
-        if fit_numbers(rows, len(blocks)) < FEW_NUMBERS and self._are_columns():
-            return
         widths = [math.prod(self._factors[name].width(full) for name, full in block.items()) for block in blocks]
         count = sum(widths)
         sparse = sum(width for width, block in zip(widths, blocks, strict=True) if self._widest(block))
@@ -134,9 +132,6 @@ class Design:
         if count > max(rows, 1000):
             raise SpecificationError(f"{self.label} would have {count:,} columns for {rows:,} rows. {USE_ABSORB}")
         check_room(fit_numbers(rows, count, sparse), what, USE_ABSORB)
-
-    def _are_columns(self) -> bool:
-        return all(factor.is_column for factor in self._factors.values())
 
     def _widest(self, names: Iterable[str]) -> str | None:
         """The factor whose dummies make a product of these factors sparse, if any."""
@@ -184,8 +179,6 @@ class Design:
         A term with categorical factors spans one piece for each subset of them. Simpler terms claim their pieces
         first, so that no written term vanishes, and what is left of a term is joined into as few blocks as possible.
         """
-        if self._are_columns() and len(terms) <= _MOST_PIECES:
-            return [dict.fromkeys(term, False) for term in terms]
         claimed: set[frozenset[str]] = {frozenset()} if spanned else set()
         blocks: dict[Term, list[dict[str, bool]]] = {}
         if sum(2 ** sum(self._factors[name].categorical for name in term) for term in terms) > _MOST_PIECES:
@@ -293,7 +286,7 @@ def read_terms(text: str, table: Table, label: str, *, listed: bool) -> tuple[li
 def _read(formula: Any, table: Table, label: str) -> tuple[list[Term], bool]:
     if isinstance(formula, str):
         return read_terms(formula, table, label, listed=False)
-    ordered = isinstance(formula, list) or (np.iterable(formula) and not isinstance(formula, set | frozenset | Mapping))
+    ordered = np.iterable(formula) and not isinstance(formula, set | frozenset | Mapping)
     entries: list[Any] = list(formula) if ordered and getattr(formula, "ndim", 1) == 1 else [None]
     if not all(isinstance(entry, str) for entry in entries):
         raise SpecificationError(

@@ -55,7 +55,7 @@ def refit(derivatives: Floats, steps: Floats, changes: Floats, metric: Floats, n
     size, rank = len(metric), min(steps.shape)
     squares = np.add.reduce(steps @ metric * steps, axis=1)
     squares[squares == 0] = np.inf
-    reach = max(near * near, min(squares.tolist()))
+    reach = max(near * near, squares.min())
     weighted = steps * (np.minimum(reach / squares, 1.0) / squares)[:, None]
     values, vectors, failed = _lapack.routines().dsygv(weighted.T @ steps, metric, itype=2)
     if failed:

@@ -24,7 +24,7 @@ class Quadratic:
     def __init__(self, hessian: Floats, gradient: Floats) -> None:
         self._hessian, self._gradient = hessian, gradient
         factor, newton, failed = _lapack.routines().dposv(hessian, -gradient)
-        regular = not failed and min((factor.diagonal() ** 2 / hessian.diagonal()).tolist()) > 1e-10
+        regular = not failed and (factor.diagonal() ** 2 / hessian.diagonal()).min() > 1e-10
         self._newton: Floats | None = newton if regular and newton @ newton < 1e12 else None
         self.convex = bool(regular or self._spectrum[0][0] > 0)
 
