@@ -8,13 +8,14 @@ typedef struct {
 
 /* Vectors taken together share each read of the tile. */
 #define TOGETHER (PIECES <= 2 ? 4 : 2)
+#define MIXED (PIECES <= 2 ? 8 : 3) /* the most, where mix_vectors has the registers to itself */
 
 /* For each vector, mix_sums of P_j x its values, which carry the boosts. Each has room for twice the segments. */
 INLINE void mix_vectors(const fb_cell *cell, const fb_partition *partition, const tile_view *tile, const int count,
                         const double *boosted, lane *sums) {
     const int64_t room = 2 * partition->segments, stride = cell->stride;
     const lane *rows = tile->exponentials;
-    lane held[TOGETHER];
+    lane held[MIXED];
     for (int64_t s = 0; s < partition->segments; s++) {
         UNROLLED_FOR (int v = 0; v < count; v++) sums[v * room + s] = splat(0);
     }

@@ -2,13 +2,13 @@
 
 /* Utilities of some products from the plain columns, stored as they are or, with a `total`, as exponentials that are
  * added to it. Returns their maximum with `top`. */
-INLINE lane plain_utilities(const fb_cell *cell, int64_t first, int64_t j, const int rows, lane top, lane *total,
+INLINE lane plain_utilities(const fb_cell *cell, const lane *tastes, int64_t j, const int rows, lane top, lane *total,
                             lane *out) {
     lane sums[4];
     UNROLLED_FOR (int r = 0; r < rows; r++) sums[r] = splat(cell->reference[j + r]);
     for (int64_t k = 0; k < cell->columns - cell->special; k++) {
         const double *values = factors_of(cell, 0, k) + j;
-        lane taste = taste_of(cell, k, first);
+        const lane taste = tastes[k];
         UNROLLED_FOR (int r = 0; r < rows; r++) sums[r] = plus_product(sums[r], splat(values[r]), taste);
     }
     UNROLLED_FOR (int r = 0; r < rows; r++) {
@@ -19,20 +19,22 @@ INLINE lane plain_utilities(const fb_cell *cell, int64_t first, int64_t j, const
     return top;
 }
 
-INLINE lane all_plain_utilities(const fb_cell *cell, int64_t first, lane *total, lane *out) {
+/* The tile's `tastes` are gathered first: columns of 512 or 1,024 agents would evict each other from the cache. */
+INLINE lane all_plain_utilities(const fb_cell *cell, int64_t first, lane *tastes, lane *total, lane *out) {
     lane top = splat(0);
     int64_t j = 0;
-    for (; PIECES <= 2 && j + 4 <= cell->products; j += 4) top = plain_utilities(cell, first, j, 4, top, total, out);
-    for (; PIECES <= 2 && j + 2 <= cell->products; j += 2) top = plain_utilities(cell, first, j, 2, top, total, out);
-    for (; j < cell->products; j++) top = plain_utilities(cell, first, j, 1, top, total, out);
+    for (int64_t k = 0; k < cell->columns - cell->special; k++) tastes[k] = taste_of(cell, k, first);
+    for (; PIECES <= 2 && j + 4 <= cell->products; j += 4) top = plain_utilities(cell, tastes, j, 4, top, total, out);
+    for (; PIECES <= 2 && j + 2 <= cell->products; j += 2) top = plain_utilities(cell, tastes, j, 2, top, total, out);
+    for (; j < cell->products; j++) top = plain_utilities(cell, tastes, j, 1, top, total, out);
     return top;
 }
 
 /* Moderate utilities need no shift, and so only one sweep. Returns 0 if they prove not to be moderate. */
-static int exponentiate_unshifted(const fb_cell *cell, const tile_view *tile, lane *denominator) {
+static int exponentiate_unshifted(const fb_cell *cell, const tile_view *tile, lane *tastes, lane *denominator) {
     lane total = splat(1);
     vec excess = v_set(0.0);
-    const lane top = all_plain_utilities(cell, tile->first, &total, tile->exponentials);
+    const lane top = all_plain_utilities(cell, tile->first, tastes, &total, tile->exponentials);
     tally(&excess, at_least(0, sub(top, splat(50))), splat(1));
     tile->shift[0] = splat(0);
     *tile->root_value = tile->mass[0] = tile->mix[0] = splat(1);
@@ -43,7 +45,7 @@ static int exponentiate_unshifted(const fb_cell *cell, const tile_view *tile, la
 /* Each agent's utilities are shifted by their maximum within the nest, so that nothing overflows. */
 static void exponentiate(const fb_cell *cell, const tile_view *tile, lane *utilities) {
     const fb_partition *nests = &cell->by_nest;
-    lane top = all_plain_utilities(cell, tile->first, NULL, utilities);
+    lane top = all_plain_utilities(cell, tile->first, utilities + cell->products, NULL, utilities);
     int64_t j;
     for (int64_t k = cell->columns - cell->special; k < cell->columns; k++) {
         lane taste = taste_of(cell, k, tile->first);
@@ -140,12 +142,15 @@ typedef struct {
     int64_t span;
 } integration;
 
-/* Bring a tile's exponentials up to date, and find its agents' scales. `scratch` has a lane for each product, and two
- * for each nest. */
+INLINE int64_t settling_lanes(const fb_cell *cell) {
+    return cell->products + cell->columns + 2 * (cell->nests + cell->by_firm.segments);
+}
+
+/* Bring a tile's exponentials up to date, and find its agents' scales. `scratch` has settling_lanes. */
 static void settle_tile(const fb_cell *cell, int refresh, const tile_view *tile, lane *scratch) {
     lane sum, *sums = scratch + cell->products;
     const int summed =
-        refresh == FB_AFRESH && cell->nests == 1 && !cell->special && exponentiate_unshifted(cell, tile, &sum);
+        refresh == FB_AFRESH && cell->nests == 1 && !cell->special && exponentiate_unshifted(cell, tile, sums, &sum);
     if (refresh == FB_AFRESH && !summed) exponentiate(cell, tile, scratch);
     if (refresh == FB_NUDGED) nudge(cell, tile);
     if (cell->nests > 1) {
@@ -204,7 +209,7 @@ static void integrate_separable(const fb_cell *cell, const void *request, int64_
     const integration *asked = (const integration *)request;
     const fb_partition *firms = &cell->by_firm;
     const int64_t room = separable_lanes(cell);
-    lane *const weights = scratch + cell->products + room;
+    lane *const weights = scratch + settling_lanes(cell);
     weighed_span span = {
         NULL, {weights, weights + cell->nests}, weights + 2 * cell->nests, 0, room, 1, 0, asked->segments, NULL};
     vec outside = v_set(0.0);
@@ -233,6 +238,8 @@ static void integrate_separable(const fb_cell *cell, const void *request, int64_
 static int64_t integrate_pairs(const fb_cell *cell, int64_t index, int64_t end, vec *totals) {
     const int64_t products = cell->products;
     const double *boosts = cell->boosts;
+    const int middling =
+        products > 24 && products <= 100; /* the first cache has room for a third tile, but not for all */
     for (; index + 2 <= end; index += 2) {
         const tile_view tiles[2] = {view_tile(cell, index), view_tile(cell, index + 1)};
         const lane *first = tiles[0].exponentials, *second = tiles[1].exponentials;
@@ -259,6 +266,7 @@ static int64_t integrate_pairs(const fb_cell *cell, int64_t index, int64_t end, 
         }
         for (j = 0; j < products; j++) {
             vec total = totals[FB_LANE + j];
+            if (middling) prefetch_closer(second + products + j);
             tally(&total, first[j], sums[0]);
             tally(&total, second[j], sums[1]);
             totals[FB_LANE + j] = total;
@@ -279,7 +287,7 @@ static double integrate(fb_cell *cell, int refresh, double *shares, const double
     const fb_mark mark = fb_set_mark(cell->worker);
     const int separable = margins && fb_is_separable(cell);
     integration request = {refresh, margins ? boosted_copy(cell, 1, margins) : NULL};
-    sweep_plan plan = {cell, integrate_tiles, &request, cell->products + separable_lanes(cell),
+    sweep_plan plan = {cell, integrate_tiles, &request, settling_lanes(cell),
                        FB_LANE + (margins ? 3 : 1) * cell->stride};
     if (separable) {
         request.segments = segments_by_product(cell), plan.span = request.span = span_of(cell, separable_lanes(cell));

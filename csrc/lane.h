@@ -8,11 +8,11 @@ typedef struct {
 #if defined(__GNUC__)
 #define INLINE static inline __attribute__((always_inline))
 #define UNROLLED_FOR _Pragma("GCC unroll 16") for
-#define PREFETCH(address) __builtin_prefetch(address, 0, 2)
+#define PREFETCH(address, cache) __builtin_prefetch(address, 0, 4 - (cache))
 #else
 #define INLINE static __forceinline
 #define UNROLLED_FOR for
-#define PREFETCH(address) (void)(address)
+#define PREFETCH(address, cache) (void)(address)
 #endif
 
 /* The portable build leaves its loops to the compiler's own vectorizer. */

@@ -4,54 +4,90 @@
 /* A change in utility of values[j] x taste[i], with one in the weights. A direction that moves prices too has two. */
 typedef struct {
     const double *taste, *weights;
-    int64_t direction;
+    int64_t direction, column;
 } taste_derivative;
 
 typedef struct {
-    int64_t count;
+    int64_t count, columns, span;
     taste_derivative *derivatives;
-    const double *values, *boosted; /* [count][stride] */
+    const double *values;  /* [count][stride] */
+    const double *boosted; /* [columns][stride]: the same with the boosts, once for all changes that share them */
 } taste_request;
 
 INLINE lane agent_derivative(const double *move, const tile_view *tile) {
     return move ? load(move + tile->first) : splat(0);
 }
 
-INLINE void move_tastes(const fb_cell *cell, const taste_request *asked, const tile_view *tile, int64_t first,
-                        const int count, lane *sums, vec *totals) {
-    const fb_partition *nests = &cell->by_nest;
-    const int64_t stride = cell->stride;
-    const double *values = asked->values + first * stride;
-    const lane *rows = tile->exponentials;
-    lane own[TOGETHER], common[TOGETHER];
-    totals += first * stride;
-    mix_vectors(cell, nests, tile, count, asked->boosted + first * stride, sums);
-    for (int64_t run = 0; run < nests->runs; run++) {
-        const int64_t leaf = nests->leaves[run];
-        UNROLLED_FOR (int v = 0; v < count; v++) {
-            const lane taste = mul(tile->weights, agent_derivative(asked->derivatives[first + v].taste, tile));
-            const lane reweighted = agent_derivative(asked->derivatives[first + v].weights, tile);
-            own[v] = mul(times(1 / cell->lambdas[leaf], taste), tile->scale[leaf]);
-            common[v] = mul(minus_product(reweighted, taste, sums[v * 2 * nests->segments + leaf]), tile->scale[leaf]);
-        }
-        for (int64_t j = nests->bounds[run], end = nests->bounds[run + 1]; j < end; j++) {
-            const lane row = rows[j];
-            UNROLLED_FOR (int v = 0; v < count; v++)
-                tally(totals + v * stride + j, row, plus_product(common[v], splat(values[v * stride + j]), own[v]));
+/* One tile's weights, by change and nest: of the sum that the values multiply, and of the rest. */
+static void weigh_tastes(const fb_cell *cell, const taste_request *asked, const tile_view *tile, lane *means,
+                         lane *weights) {
+    const int64_t nests = cell->nests, apart = 2 * nests * asked->span + 1;
+    for (int64_t k = 0; k < asked->columns;) {
+        const int together = asked->columns - k >= MIXED      ? MIXED
+                             : asked->columns - k >= TOGETHER ? TOGETHER
+                             : asked->columns - k >= 2        ? 2
+                                                              : 1;
+#define MIX(count) \
+    mix_vectors(cell, &cell->by_nest, tile, count, asked->boosted + k * cell->stride, means + 2 * k * nests)
+        if (together == MIXED) MIX(MIXED);
+        else if (together == TOGETHER) MIX(TOGETHER);
+        else if (together == 2) MIX(2);
+        else MIX(1);
+#undef MIX
+        k += together;
+    }
+    for (int64_t leaf = 0; leaf < cell->leaves; leaf++) {
+        const lane scale = tile->scale[leaf], weight = mul(tile->weights, scale);
+        const double sharpness = 1 / cell->lambdas[leaf];
+        for (int64_t d = 0; d < asked->count; d++) {
+            const taste_derivative *own = asked->derivatives + d;
+            const lane taste = mul(weight, agent_derivative(own->taste, tile));
+            const lane reweighted = own->weights ? mul(scale, load(own->weights + tile->first)) : splat(0);
+            weights[d * apart + leaf] = times(sharpness, taste);
+            weights[d * apart + nests + leaf] = minus_product(reweighted, taste, means[2 * own->column * nests + leaf]);
         }
     }
 }
 
-static void taste_tile(const fb_cell *cell, const void *request, int64_t index, lane *scratch, vec *totals) {
+static void taste_tiles(const fb_cell *cell, const void *request, int64_t index, int64_t end, lane *scratch,
+                        void *totals) {
     const taste_request *asked = (const taste_request *)request;
-    const tile_view tile = view_tile(cell, index);
-    int64_t d = 0;
-    for (; d + TOGETHER <= asked->count; d += TOGETHER) move_tastes(cell, asked, &tile, d, TOGETHER, scratch, totals);
-    for (; d + 2 <= asked->count; d += 2) move_tastes(cell, asked, &tile, d, 2, scratch, totals);
-    if (d < asked->count) move_tastes(cell, asked, &tile, d, 1, scratch, totals);
+    const int64_t room = 2 * asked->count * cell->nests;
+    lane *const weights = scratch + room;
+    weighed_span span = {NULL,
+                         {NULL, weights},
+                         weights + cell->nests,
+                         0,
+                         2 * cell->nests,
+                         asked->count,
+                         2 * cell->nests * asked->span + 1,
+                         NULL,
+                         asked->values,
+                         cell->stride};
+    for (; index < end; index += span.tiles) {
+        span.rows = view_tile(cell, index).exponentials;
+        span.tiles = end - index < asked->span ? end - index : asked->span;
+        for (int64_t t = 0; t < span.tiles; t++) {
+            const tile_view tile = view_tile(cell, index + t);
+            weigh_tastes(cell, asked, &tile, scratch, weights + t * span.tile_step);
+        }
+        tally_span(cell, &span, (double *)totals);
+    }
 }
 
-EACH_TILE(taste_tiles, taste_tile)
+/* Find which changes share their values, as a characteristic's sigma and pis do. */
+static void share_columns(const fb_cell *cell, const double **sources, taste_request *request) {
+    double *values = fb_doubles(cell->worker, 2 * request->count * cell->stride);
+    double *boosted = values + request->count * cell->stride;
+    request->values = values, request->boosted = boosted;
+    for (int64_t d = 0; d < request->count; d++) {
+        int64_t first = 0;
+        while (sources[first] != sources[d]) first++;
+        memcpy(values + d * cell->stride, sources[d], (size_t)cell->stride * sizeof(double));
+        if (first == d) apply_boosts(cell, sources[d], boosted + request->columns * cell->stride);
+        request->derivatives[d].column = first == d ? request->columns++ : request->derivatives[first].column;
+    }
+}
 
 /* Returns 0, having done nothing, if more is asked for than that. */
 static int differentiate_in_tastes(fb_cell *cell, int64_t count, const fb_direction *directions,
@@ -62,28 +98,28 @@ static int differentiate_in_tastes(fb_cell *cell, int64_t count, const fb_direct
             (d->taste && cell->kinds[d->column] != FB_PLAIN))
             return 0;
     const fb_mark mark = fb_set_mark(cell->worker);
-    const size_t row = (size_t)cell->stride * sizeof(double);
-    double *values = fb_doubles(cell->worker, 2 * count * cell->stride);
-    taste_request request = {0, (taste_derivative *)fb_take(cell->worker, 2 * (size_t)count * sizeof(taste_derivative)),
-                             values, NULL};
+    const double **sources = (const double **)fb_take(cell->worker, 2 * (size_t)count * sizeof(double *));
+    taste_request request = {0};
+    request.derivatives = (taste_derivative *)fb_take(cell->worker, 2 * (size_t)count * sizeof(taste_derivative));
     for (int64_t d = 0; d < count; d++) {
         const fb_direction *own = directions + d;
         if (own->taste || own->weights) {
             const taste_derivative move = {own->taste, own->weights, d};
-            memcpy(values + request.count * cell->stride, own->taste ? factors_of(cell, 0, own->column) : cell->boosts,
-                   row);
+            sources[request.count] = own->taste ? factors_of(cell, 0, own->column) : cell->boosts;
             request.derivatives[request.count++] = move;
         }
         if (own->prices) {
             const taste_derivative move = {cell->tastes + cell->slope_column * cell->tiles * FB_LANE, NULL, d};
-            memcpy(values + request.count * cell->stride, own->prices, row);
+            sources[request.count] = own->prices;
             request.derivatives[request.count++] = move;
         }
     }
-    request.boosted = boosted_copy(cell, request.count, values);
-    const sweep_plan plan = {cell, taste_tiles, &request, 2 * TOGETHER * cell->nests, request.count * cell->stride};
+    share_columns(cell, sources, &request);
+    const int64_t room = 2 * request.count * cell->nests, span = request.span = span_of(cell, room);
+    const sweep_plan plan = {
+        cell, taste_tiles, &request, (2 + span) * room, request.count * cell->stride + FB_LANE, span, 1};
     const double *totals = sweep(&plan);
-    memset(wanted->shares, 0, (size_t)count * row);
+    memset(wanted->shares, 0, (size_t)(count * cell->stride) * sizeof(double));
     for (int64_t k = 0; k < request.count; k++) {
         double *out = wanted->shares + request.derivatives[k].direction * cell->stride;
         for (int64_t j = 0; j < cell->stride; j += FB_LANE)

@@ -70,7 +70,9 @@ INLINE const lane *rows_ahead(const fb_cell *cell, const tile_view *tile, int64_
 /* So many lanes ahead of a loop that reads them in turn, they arrive in time. */
 #define SOON 96
 
-INLINE void prefetch_lane(const lane *row) { PREFETCH(row), PREFETCH((const char *)row + sizeof(lane) / 2); }
+/* Into the second cache, or into the first. */
+INLINE void prefetch_lane(const lane *row) { PREFETCH(row, 2), PREFETCH((const char *)row + sizeof(lane) / 2, 2); }
+INLINE void prefetch_closer(const lane *row) { PREFETCH(row, 1), PREFETCH((const char *)row + sizeof(lane) / 2, 1); }
 
 INLINE lane taste_of(const fb_cell *cell, int64_t column, int64_t first) {
     return load(cell->tastes + column * cell->tiles * FB_LANE + first);
