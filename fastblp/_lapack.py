@@ -1,6 +1,11 @@
 """NumPy's factorizations, but straight from LAPACK for one small matrix: NumPy's checks take several times the work."""
 
+import contextlib
 import functools
+import importlib.util
+import os
+import sys
+from importlib.machinery import PathFinder
 from typing import Any
 
 import numpy as np
@@ -9,14 +14,22 @@ from fastblp._types import Floats
 
 # With more entries the checks cost nothing, and NumPy gives LAPACK the room for its blocked methods.
 _SMALL = 2500
+_WRAPPERS = "scipy.linalg._flapack"
 
 
 @functools.cache
 def routines() -> Any:
-    """SciPy's wrappers, which take a while to import."""
-    from scipy.linalg import lapack
+    """SciPy's wrappers. Where they can be, they are loaded alone: all of ``scipy.linalg`` takes as long as 25 fits."""
+    import scipy
 
-    return lapack
+    spec = PathFinder.find_spec(_WRAPPERS, [os.path.join(folder, "linalg") for folder in scipy.__path__])
+    if spec is not None and spec.loader is not None and _WRAPPERS not in sys.modules:
+        with contextlib.suppress(ImportError):
+            wrappers = importlib.util.module_from_spec(spec)
+            spec.loader.exec_module(wrappers)
+            sys.modules.pop(_WRAPPERS, None)  # or SciPy's own import would not attach it to its package
+            return wrappers
+    return importlib.import_module("scipy.linalg.lapack")
 
 
 def _require(failed: int, cause: str) -> None:

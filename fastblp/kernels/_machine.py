@@ -15,6 +15,7 @@ from typing import Any
 
 from threadpoolctl import ThreadpoolController
 
+from fastblp import _lapack
 from fastblp._errors import SpecificationError
 from fastblp.kernels import _binding
 from fastblp.kernels._cgroups import processor_limits
@@ -140,8 +141,7 @@ class _BlasHold:
     @functools.cached_property
     def controllers(self) -> tuple[ThreadpoolController, ThreadpoolController]:
         """Of the libraries whose limits are global, and of the others."""
-        import scipy.linalg  # noqa: F401  (loads SciPy's own BLAS, so that it is found)
-
+        _lapack.routines()  # loads SciPy's own BLAS, so that it is found
         everything = ThreadpoolController().select(user_api="blas")
         # An OpenMP build of OpenBLAS shares our threads, and limiting it would limit us.
         own = [item for item in everything.lib_controllers if getattr(item, "threading_layer", "") != "openmp"]

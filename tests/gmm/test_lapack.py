@@ -1,5 +1,8 @@
 """The short ways to LAPACK give what NumPy gives."""
 
+import subprocess
+import sys
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -50,3 +53,32 @@ def test_failures_are_told():
     for method, matrix in ((_lapack.inverse, np.ones((2, 2))), (_lapack.svd, np.full((2, 2), np.nan))):
         with pytest.raises(np.linalg.LinAlgError):
             method(matrix)
+
+
+FIRST_FIT = """
+import sys
+import numpy as np
+import threadpoolctl
+import fastblp as fb
+from fastblp import _lapack
+from fastblp.kernels._machine import serial_blas
+
+{preparation}
+table = dict(market_ids=np.arange(60) // 3, x=np.sin(np.arange(60)), shares=0.2 + 0.05 * np.cos(np.arange(60)))
+fb.BLP(table, linear="1 + x", endogenous=[]).fit()
+print("scipy.linalg" in sys.modules)
+with serial_blas():
+    import scipy.linalg
+
+    assert all(item["num_threads"] == 1 for item in threadpoolctl.threadpool_info()
+               if item["user_api"] == "blas" and item.get("threading_layer") != "openmp")
+assert scipy.linalg._flapack.dpotrf(4 * np.eye(1))[0] == _lapack.routines().dpotrf(4 * np.eye(1))[0] == 2
+"""
+
+
+@pytest.mark.parametrize(("preparation", "imported"), [("", False), ("_lapack._WRAPPERS += '_moved'", True)])
+def test_a_first_fit_imports_scipy_linalg_only_if_its_wrappers_have_moved(preparation, imported, monkeypatch):
+    monkeypatch.setenv("OPENBLAS_NUM_THREADS", "2")
+    script = FIRST_FIT.format(preparation=preparation)
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=False)
+    assert done.stdout.split() == [str(imported)] and not done.returncode, done.stderr
