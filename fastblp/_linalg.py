@@ -44,10 +44,16 @@ def positive_spectrum(matrix: Floats) -> tuple[Floats, Floats, Floats]:
     return values[first:], vectors[:, first:], scales
 
 
+def keeps_digits(factor: Floats, matrix: Floats, part: float) -> bool:
+    """Whether each pivot of a Cholesky factor is more than this part of the matrix's own diagonal."""
+    pairs = zip(factor.diagonal().tolist(), matrix.diagonal().tolist(), strict=True)
+    return all(pivot * pivot > part * entry for pivot, entry in pairs)
+
+
 def root(weights: Floats) -> Floats:
     """``R`` with ``R' R = weights`` and as many rows as the rank."""
     # The usual case, far from singular, needs no eigenvalues.
-    if (factor := _lapack.cholesky(weights)) is not None and (factor.diagonal() ** 2 > 1e-5 * weights.diagonal()).all():
+    if (factor := _lapack.cholesky(weights)) is not None and keeps_digits(factor, weights, 1e-5):
         return factor.T
     values, vectors, scales = positive_spectrum(weights)
     return (vectors * np.sqrt(values)).T * scales

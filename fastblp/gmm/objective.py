@@ -104,16 +104,16 @@ class Objective:
         self._factor(jacobian.take(self._concentrated, 1))
         if self._concentrated.size:
             values = values.copy()
-            values[self._concentrated] -= self._regression @ moments
+            values[self._concentrated] -= self._regression.dot(moments)
             moments, jacobian = trial.moments(values), trial.jacobian(values)
             if not self._all_affine:
                 self._factor(jacobian[:, self._concentrated])
-        residuals = self.root @ moments
-        residual_jacobian = self.projection @ jacobian.take(self._searched, 1)
-        gradient = 2 * (residuals @ residual_jacobian)
+        residuals = self.root.dot(moments)
+        residual_jacobian = self.projection.dot(jacobian.take(self._searched, 1))
+        gradient = 2 * residuals.dot(residual_jacobian)
         if self._coupled:
             gradient += self._design_term(trial, values, moments, jacobian, residuals)
-        objective = float(residuals @ residuals)
+        objective = float(residuals.dot(residuals))
         self._require_finite(objective + sum(gradient.tolist()))
         return Point(
             values,

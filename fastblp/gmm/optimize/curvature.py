@@ -6,6 +6,7 @@ J_m is residual m's row of the Jacobian. The symmetric H_m, together residuals Ã
 these secant equations over several steps s by least squares.
 """
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -42,7 +43,7 @@ def positive_metric(gauss_newton: Floats, bend: Floats) -> Floats:
     values, vectors, _ = _lapack.routines().dsyev(bend)
     values = np.abs(values)
     values += 1e-9 * sum(gauss_newton.diagonal().tolist() + values.tolist()) / len(values) + 1e-100
-    return gauss_newton + (vectors * values) @ vectors.T
+    return gauss_newton + (vectors * values).dot(vectors.T)
 
 
 def refit(derivatives: Floats, steps: Floats, changes: Floats, metric: Floats, near: float) -> None:
@@ -53,19 +54,18 @@ def refit(derivatives: Floats, steps: Floats, changes: Floats, metric: Floats, n
     in the eigenvectors of the weighted steps.
     """
     size, rank = len(metric), min(steps.shape)
-    squares = np.add.reduce(steps @ metric * steps, axis=1)
-    squares[squares == 0] = np.inf
-    reach = max(near * near, squares.min())
-    weighted = steps * (np.minimum(reach / squares, 1.0) / squares)[:, None]
-    values, vectors, failed = _lapack.routines().dsygv(weighted.T @ steps, metric, itype=2)
+    squares = [square or math.inf for square in np.vecdot(steps.dot(metric), steps).tolist()]
+    reach = max(near * near, min(squares))
+    weighted = steps.T * [min(reach / square, 1.0) / square for square in squares]
+    values, vectors, failed = _lapack.routines().dsygv(weighted.dot(steps), metric, itype=2)
     if failed:
         return
-    duals = metric @ vectors
-    mixes = (weighted @ duals[:, -rank:]).T
-    errors = mixes @ changes.reshape(len(steps), -1) - mixes @ steps @ derivatives.reshape(-1, size).T
-    errors = (errors.reshape(-1, size) @ vectors).reshape(rank, -1, size)
+    duals = metric.dot(vectors).T
+    mixes = duals[-rank:].dot(weighted)
+    errors = mixes.dot(changes.reshape(len(steps), -1)) - mixes.dot(steps).dot(derivatives.reshape(-1, size).T)
+    errors = errors.reshape(-1, size).dot(vectors).reshape(rank, -1, size)
     errors /= values[-rank:, None, None] + (values + _INERTIA)
-    half = ((errors.reshape(-1, size) @ duals.T).reshape(rank, -1).T @ duals[:, -rank:].T).reshape(derivatives.shape)
+    half = errors.reshape(-1, size).dot(duals).reshape(rank, -1).T.dot(duals[-rank:]).reshape(derivatives.shape)
     derivatives += half
     derivatives += half.transpose(0, 2, 1)
 

@@ -38,7 +38,7 @@ class Search:
         self.objective = objective
         self.lower, self.upper = lower[point.given], upper[point.given]
         self.scales = np.asarray(objective.problem.scales, dtype=float)[point.given]
-        self.size = len(self.scales)
+        self.size, self._half_scales = len(self.scales), self.scales / 2
         self.bounded = any(map(math.isfinite, self.lower.tolist() + self.upper.tolist()))
         self.movable = np.ones(self.size, bool)
         self.iterations = 0
@@ -50,7 +50,7 @@ class Search:
         self.position = point.values[point.given]
         self.residual_jacobian = point.residual_jacobian * self.scales
         self.gradient = self.gradient_at(point)
-        self.gauss_newton = self.residual_jacobian.T @ self.residual_jacobian
+        self.gauss_newton = self.residual_jacobian.T.dot(self.residual_jacobian)
         if self.bounded:
             pressed = np.where(self.gradient > 0, self.position <= self.lower, self.position >= self.upper)
             self.movable = ~(pressed & (self.gradient != 0))
@@ -64,7 +64,7 @@ class Search:
         self._place(point)
 
     def gradient_at(self, point: Point) -> Floats:
-        return point.gradient * self.scales / 2
+        return point.gradient * self._half_scales
 
     @property
     def exhausted(self) -> bool:

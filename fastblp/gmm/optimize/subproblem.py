@@ -12,6 +12,7 @@ from functools import cached_property
 import numpy as np
 
 from fastblp import _lapack
+from fastblp._linalg import keeps_digits
 from fastblp._types import Flags, Floats
 
 # Curvature below this part of the largest is rounding error.
@@ -24,8 +25,9 @@ class Quadratic:
     def __init__(self, hessian: Floats, gradient: Floats) -> None:
         self._hessian, self._gradient = hessian, gradient
         factor, newton, failed = _lapack.routines().dposv(hessian, -gradient)
-        regular = not failed and (factor.diagonal() ** 2 / hessian.diagonal()).min() > 1e-10
-        self._newton: Floats | None = newton if regular and newton @ newton < 1e12 else None
+        regular = not failed and keeps_digits(factor, hessian, 1e-10)
+        self._length = math.sqrt(newton.dot(newton)) if regular else math.inf
+        self._newton: Floats | None = newton if self._length < 1e6 else None
         self.convex = bool(regular or self._spectrum[0][0] > 0)
 
     @cached_property
@@ -42,13 +44,13 @@ class Quadratic:
     def decrement(self) -> float:
         """The square root of the fall to the model's minimum."""
         if self._newton is not None:
-            return math.sqrt(abs(self._gradient @ self._newton))
+            return math.sqrt(abs(self._gradient.dot(self._newton)))
         values, _, pull = self._spectrum
         return math.sqrt(pull @ (pull / values)) if self.convex else math.inf
 
     def step(self, radius: float) -> Floats:
         """The minimum within a ball, by Newton's method on the reciprocal of the step's length."""
-        if self._newton is not None and self._newton @ self._newton <= radius**2:
+        if self._newton is not None and self._length <= radius:
             return self._newton.copy()
         values, vectors, pull = self._spectrum
         damping = 0.0 if values[0] > 0 else -values[0] * (1 + 1e-9)
@@ -57,10 +59,10 @@ class Quadratic:
         for _ in range(50):
             damped = values + damping
             step = pull / damped
-            length = math.sqrt(step @ step)
+            length = math.sqrt(step.dot(step))
             if length <= 1.05 * radius:
                 break
-            damping += (length / radius - 1) * length**2 / (step @ (step / damped))
+            damping += (length / radius - 1) * length**2 / step.dot(step / damped)
         return vectors @ step
 
 

@@ -11,7 +11,6 @@ Optimization".
 """
 
 import math
-from collections import deque
 
 import numpy as np
 
@@ -57,6 +56,10 @@ def minimize(
     return SearchResult(*search.outcome(), Curvature(search.curvature, objective.root))
 
 
+def _along(hessian: Floats, step: Floats) -> float:
+    return float(step.dot(hessian).dot(step))
+
+
 class _TrustRegion(Search):
     tolerance = TOLERANCE
 
@@ -70,8 +73,9 @@ class _TrustRegion(Search):
         self.curvature = np.zeros((len(point.residuals), self.size, self.size))
         if curvature is not None:
             self.curvature = curvature.under(objective)
-        #: The positions and slopes of points that were left or rejected.
-        self.past: deque[tuple[Floats, Floats]] = deque(maxlen=MEMORY)
+        #: The positions and slopes of the latest points that were left or rejected, and how many there have been.
+        self._positions, self._slopes = np.empty((MEMORY, self.size)), np.empty((MEMORY, *self.residual_jacobian.shape))
+        self._past = 0
 
     def outcome(self) -> tuple[Point, Status, int]:
         status = self.run()
@@ -114,7 +118,7 @@ class _TrustRegion(Search):
     def _leave_zeros(self) -> None:
         """Move off zeros at which the moments have no slope, as they have none in sigma with symmetric nodes."""
         stuck = (self.position == 0) & (self.gauss_newton.diagonal() <= 1e-16 * self.point.objective)
-        if stuck.any():
+        if np.count_nonzero(stuck):
             other, _ = self.attempt(np.where(self.upper > 0, 0.3, -0.3) * stuck)
             if other is not None and (
                 other.residual_jacobian[:, stuck].any() or other.objective < self.point.objective
@@ -138,9 +142,9 @@ class _TrustRegion(Search):
             low, high = self.room()
             if ((step < low) | (step > high)).any():
                 step = boxed_step(hessian, self.gradient, self.radius, low, high, self.movable)
-        length = math.sqrt(step @ step)
-        linear = -2 * (self.gradient @ step)
-        promised = float(linear - step @ hessian @ step)
+        length = math.sqrt(step.dot(step))
+        linear = -2 * float(self.gradient.dot(step))
+        promised = linear - _along(hessian, step)
         other, step = self.attempt(step) if promised > 0 else (None, step)
         if other is None:
             self.radius = length / 4
@@ -152,8 +156,9 @@ class _TrustRegion(Search):
         if max(abs(fall), promised) < noise and (length < 0.9 * self.radius or model.decrement() ** 2 < noise):
             fall = -float((self.gradient + self.gradient_at(other)) @ step)
         bend = linear - fall
-        self.curved = abs(bend - step @ full @ step) < 2 * abs(bend - step @ self.gauss_newton @ step)
-        self.curved &= fall < _FAST_FALL * self.point.objective
+        self.curved = fall < _FAST_FALL * self.point.objective and (
+            abs(bend - _along(full, step)) < 2 * abs(bend - _along(self.gauss_newton, step))
+        )
         ratio = fall / promised
         if ratio < 0.25:
             self.radius = length / (2 if ratio > -1 else 4)
@@ -167,16 +172,16 @@ class _TrustRegion(Search):
 
     def _bend(self) -> Floats:
         """The part of the Hessian that Gauss-Newton leaves out."""
-        return (self.point.residuals @ self.curvature.reshape(len(self.residual_jacobian), -1)).reshape(
-            self.size, self.size
-        )
+        residuals = self.point.residuals
+        return residuals.dot(self.curvature.reshape(len(residuals), -1)).reshape(self.size, self.size)
 
     def _learn(self, other: Point) -> None:
         """Learn from the point that was left or rejected."""
-        self.past.append((other.values[other.given], other.residual_jacobian * self.scales))
-        positions, jacobians = map(np.array, zip(*self.past, strict=True))
-        steps, metric = (positions - self.position) / self.scales, positive_metric(self.gauss_newton, self._bend())
-        refit(self.curvature, steps, jacobians - self.residual_jacobian, metric, near=0.01 * self.unit)
+        place, self._past = self._past % MEMORY, self._past + 1
+        self._positions[place], self._slopes[place] = other.values[other.given], other.residual_jacobian * self.scales
+        steps = (self._positions[: self._past] - self.position) / self.scales
+        changes = self._slopes[: self._past] - self.residual_jacobian
+        refit(self.curvature, steps, changes, positive_metric(self.gauss_newton, self._bend()), near=0.01 * self.unit)
 
     def _after_stall(self, *, blocked: bool) -> Status:
         """Steps fail however short they are. The cause is noise, a kink, or the edge of where the model solves."""
