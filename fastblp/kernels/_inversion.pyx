@@ -22,6 +22,8 @@ from fastblp.kernels._systems cimport (
 cdef double NEAR = 3e-4
 # A limit on passes below this means that the caller wants an early stop.
 cdef int64_t EARLY_STOP = 100
+# A log share this far below its target has underflowed, or nearly.
+cdef double VANISHED = 500.0
 
 
 cdef Pool* make_pools(Market* market) noexcept nogil:
@@ -192,7 +194,11 @@ cdef bint newton_direction(Pool* pool, double damping, double* direction) noexce
 
 
 cdef bint newton(Pool* pool, int64_t limit) noexcept nogil:
-    """Damped Newton steps that must lower the potential or, where rounding hides its fall, the error."""
+    """Damped Newton steps that must lower the potential or, where rounding hides its fall, the error.
+
+    The potential hardly feels a small product. No step may make one vanish, since no later one could tell how far it
+    has gone, and it would crawl back.
+    """
     cdef fb_mark mark = fb_set_mark(pool.market.worker)
     cdef double* direction = fb_zeros(pool.market.worker, 3 * pool.stride)
     cdef double* trial = direction + pool.stride
@@ -200,10 +206,11 @@ cdef bint newton(Pool* pool, int64_t limit) noexcept nogil:
     cdef double magnitude, length, trial_error = INFINITY, trial_level = 0, damping = 0
     cdef double error = delta_step(pool, pool.delta, unused), record = error
     cdef double level = potential(pool, pool.delta, &magnitude)
+    cdef double widest
     cdef int64_t j, stop = pool.market.passes + limit
     cdef bint accepted
     while error > 1 and pool.market.passes < stop and damping < 1e8:
-        accepted, length = False, 1
+        accepted, length, widest = False, 1, max(VANISHED, pool.market.primitives.largest(pool.stride, pool.gaps))
         if newton_direction(pool, damping, direction):
             while not accepted and length > 0.01:
                 for j in range(pool.stride):
@@ -213,6 +220,7 @@ cdef bint newton(Pool* pool, int64_t limit) noexcept nogil:
                 accepted = trial_error < record / 4 or trial_level < level - 1e-14 * magnitude or (
                     trial_level <= level + 1e-14 * magnitude and trial_error < error
                 )
+                accepted &= pool.market.primitives.largest(pool.stride, pool.gaps) <= widest
                 length = length if accepted else length / 4
         if accepted:
             memcpy(pool.delta, trial, pool.stride * sizeof(double))

@@ -87,6 +87,18 @@ def test_very_large_sigma(isa, shape, sigma):
     assert_inverts(np.full(shape[0], 0.6 / shape[0]), market(*shape, sigma=sigma), rtol=1e-9)
 
 
+def test_no_small_product_is_lost_among_heavy_tailed_tastes(isa):
+    """A Newton step that made a share underflow would take some 700 iterations to undo."""
+    weights = np.full(200, 1 / 200)
+    for rng in map(np.random.default_rng, range(100)):
+        prices, slopes = rng.lognormal(0, 0.6, (30, 1)), -10 * rng.lognormal(0, 1.5, (200, 1))
+        targets = rng.lognormal(0, 4, 30)
+        targets *= 0.1 / targets.sum()
+        found = kernels.invert(targets, prices, slopes, weights)
+        assert_allclose(twins.shares(found.delta, prices, slopes, weights), targets, rtol=1e-9)
+        assert found.iterations < 400
+
+
 def test_absurd_sigma_is_inverted_or_named(isa, recwarn):
     """Choices are all but certain, so shares are nearly step functions of delta."""
     case, targets = market(5, 40, sigma=1e7), np.full(5, 0.12)
