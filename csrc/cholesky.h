@@ -55,37 +55,40 @@ typedef struct {
     sides_row *x;
 } triangle;
 
-INLINE void eliminate_rows(const triangle *system, int64_t first, const int count) {
+INLINE void eliminate_rows(const triangle *system, int64_t first, const int count, const int halves) {
     const double *entries = system->corner + first * system->across;
-    sides_row sums[4];
-    UNROLLED_FOR (int r = 0; r < count; r++) sums[r] = system->x[(first + r) * system->step];
+    vec sums[8][2];
+#define EACH_HALF UNROLLED_FOR (int h = 0; h < halves; h++)
+    UNROLLED_FOR (int r = 0; r < count; r++) {
+        EACH_HALF sums[r][h] = system->x[(first + r) * system->step].half[h];
+    }
     for (int64_t k = 0; k < first; k++) {
         const sides_row known = system->x[k * system->step];
         UNROLLED_FOR (int r = 0; r < count; r++) {
             const vec entry = v_set(entries[r * system->across + k * system->along]);
-            UNROLLED_FOR (int h = 0; h < 2; h++) sums[r].half[h] = v_fnma(entry, known.half[h], sums[r].half[h]);
+            EACH_HALF sums[r][h] = v_fnma(entry, known.half[h], sums[r][h]);
         }
     }
     UNROLLED_FOR (int r = 0; r < count; r++) {
         UNROLLED_FOR (int e = 0; e <= r; e++) {
             const vec entry = v_set(entries[r * system->across + (first + e) * system->along]);
-            UNROLLED_FOR (int h = 0; h < 2; h++)
-                sums[r].half[h] =
-                    e < r ? v_fnma(entry, sums[e].half[h], sums[r].half[h]) : v_mul(entry, sums[r].half[h]);
+            EACH_HALF sums[r][h] = e < r ? v_fnma(entry, sums[e][h], sums[r][h]) : v_mul(entry, sums[r][h]);
         }
-        system->x[(first + r) * system->step] = sums[r];
+        EACH_HALF system->x[(first + r) * system->step].half[h] = sums[r][h];
     }
+#undef EACH_HALF
 }
 
-/* Solve R'R x = b in place. */
-static void solve_cholesky(int64_t size, const double *factors, sides_row *x) {
+/* Solve R'R x = b in place, for the first `width` sides. Eight sums run side by side, to hide the latency of each. */
+static void solve_cholesky(int64_t size, const double *factors, int64_t width, sides_row *x) {
     const int64_t stride = fb_padded(size), last = size - 1;
     const triangle both[2] = {{factors, 1, stride, 1, x}, {factors + last * (stride + 1), -stride, -1, -1, x + last}};
     for (int turn = 0; turn < 2; turn++) {
         const triangle system = both[turn];
         int64_t first = 0;
-        for (; first < size % 4; first++) eliminate_rows(&system, first, 1);
-        for (; first < size; first += 4) eliminate_rows(&system, first, 4);
+        for (; first < size % 4; first++) eliminate_rows(&system, first, 1, 2);
+        for (; first < (width > WIDTH ? size : size % 8); first += 4) eliminate_rows(&system, first, 4, 2);
+        for (; first < size; first += 8) eliminate_rows(&system, first, 8, 1);
     }
 }
 
@@ -117,7 +120,7 @@ static void solve_cross(fb_worker *worker, int64_t count, const int64_t *rows, c
             UNROLLED_FOR (int v = 0; v < SIDES; v++)
                 x[r * SIDES + v] = v < width ? sign * unboosts[r] * vectors[v * stride + rows[r]] : 0;
         }
-        solve_cholesky(count, factors, (sides_row *)x);
+        solve_cholesky(count, factors, width, (sides_row *)x);
         for (int64_t v = 0; v < width; v++)
             for (int64_t r = 0; r < count; r++) vectors[v * stride + rows[r]] = unboosts[r] * x[r * SIDES + v];
         fb_spend(worker, count * count);

@@ -1,5 +1,6 @@
-/* The usual derivatives of first-order conditions and survey sums: no nests, plain tastes, one price slope an agent.
- * A change in utility is then three products of a product's number and an agent's, and is never stored. */
+/* The usual derivatives of first-order conditions, with those of shares and survey sums: no nests, plain tastes, one
+ * price slope an agent. A change in utility is then three products of a product's number and an agent's, and is never
+ * stored. */
 
 typedef struct {
     const double *delta, *values, *prices;
@@ -18,6 +19,7 @@ typedef struct {
     const fb_derivatives *wanted;
     const sparse_trait *traits;
     int priced;
+    int64_t shares_at, parts_at; /* where they start among the totals; the first is zero if shares are not wanted */
 } foc_request;
 
 #define PAIR (TOGETHER / 2)
@@ -79,6 +81,23 @@ INLINE void move_foc(const fb_cell *cell, const simple_direction *directions, co
     }
 }
 
+/* Likewise the changes in shares, from each direction's mean change in utility. */
+static void move_shares(const fb_cell *cell, const foc_request *asked, const tile_view *tile, const lane *probabilities,
+                        const lane *means, vec *totals) {
+    const lane sloped = mul(tile->weights, taste_of(cell, cell->slope_column, tile->first));
+    for (int64_t j = 0; j < cell->products; j++)
+        tally(totals + j, probabilities[j], tile->weights), tally(totals + cell->stride + j, probabilities[j], sloped);
+    totals += 2 * cell->stride;
+    for (int64_t d = 0; d < asked->count; d++, totals += cell->stride) {
+        const simple_direction *own = asked->directions + d;
+        const lane common = minus_product(agent_derivative(own->direction->weights, tile), tile->weights, means[d]),
+                   taste = mul(tile->weights, agent_derivative(own->direction->taste, tile));
+        const double *values = own->values;
+        for (int64_t j = 0, end = cell->products; j < end; j++)
+            tally(totals + j, probabilities[j], plus_product(common, splat(values[j]), taste));
+    }
+}
+
 static void move_parts(const fb_cell *cell, const foc_request *asked, const tile_view *tile, const lane *probabilities,
                        const lane *means, lane *levels, vec *totals) {
     const fb_parts *parts = asked->wanted->parts;
@@ -130,12 +149,11 @@ static void foc_tile(const fb_cell *cell, const void *request, int64_t index, la
             tally(totals + j, gain, sloped);
             if (asked->priced) tally(totals + cell->stride + j, mul(gain, slope), sloped);
         }
-    totals += 2 * cell->stride; /* past the direct effects of delta and of prices */
     for (int64_t d = 0; d < asked->count;) {
         const int together = asked->count - d >= PAIR;
 #define MOVE(count, priced)                                                                                         \
     move_foc(cell, asked->directions + d, margins, &tile, probabilities, firm_sums, count, priced, sums, means + d, \
-             totals + d * cell->stride)
+             totals + (2 + d) * cell->stride)
         if (together && !asked->priced) MOVE(PAIR, 0);
         else if (together) MOVE(PAIR, 1);
         else if (!asked->priced) MOVE(1, 0);
@@ -143,8 +161,8 @@ static void foc_tile(const fb_cell *cell, const void *request, int64_t index, la
 #undef MOVE
         d += together ? PAIR : 1;
     }
-    if (asked->wanted->parts)
-        move_parts(cell, asked, &tile, probabilities, means, sums, totals + asked->count * cell->stride);
+    if (asked->shares_at) move_shares(cell, asked, &tile, probabilities, means, totals + asked->shares_at);
+    if (asked->wanted->parts) move_parts(cell, asked, &tile, probabilities, means, sums, totals + asked->parts_at);
 }
 
 EACH_TILE(foc_tiles, foc_tile)
@@ -169,21 +187,38 @@ static sparse_trait *sparse_traits(const fb_cell *cell, const fb_parts *parts) {
     return traits;
 }
 
+/* The totals hold the direct effects of delta and of prices, and then the rest for each direction that moves. */
+static void add_direct_effects(const fb_cell *cell, const foc_request *request, int64_t count,
+                               const fb_direction *directions, const double *totals, double *out) {
+    const double *by_delta = totals, *by_price = by_delta + cell->stride, *rest = by_price + cell->stride;
+    memset(out, 0, (size_t)(count * cell->stride) * sizeof(double));
+    for (int64_t k = 0; k < request->count; k++, rest += cell->stride) {
+        const simple_direction *own = request->directions + k;
+        double *row = out + (own->direction - directions) * cell->stride;
+        for (int64_t j = 0; j < cell->products; j++)
+            row[j] = rest[j] + own->delta[j] * by_delta[j] + own->prices[j] * by_price[j];
+    }
+}
+
 /* Returns 0, having done nothing, if the cell or the request is not of the usual kind. */
 static int differentiate_foc(fb_cell *cell, int64_t count, const fb_direction *directions,
                              const fb_derivatives *wanted) {
     const fb_parts *parts = wanted->parts;
-    if (!count || !wanted->margins || wanted->shares || wanted->probabilities || cell->nests > 1 ||
-        cell->slope_column < 0)
-        return 0;
+    if (!count || !wanted->margins || wanted->probabilities || cell->nests > 1 || cell->slope_column < 0) return 0;
     for (int64_t d = 0; d < count; d++)
         if (directions[d].taste && cell->kinds[directions[d].column] != FB_PLAIN) return 0;
     if (parts && parts->trait_counts[FB_REMOVED]) return 0;
     const fb_mark mark = fb_set_mark(cell->worker);
     const double *zeros = fb_zeros(cell->worker, cell->stride);
-    const int64_t size = count * cell->stride, part_sums = parts ? (count + 1) * parts->count : 0;
+    const int64_t size = (2 + count) * cell->stride, part_sums = parts ? (count + 1) * parts->count : 0;
     simple_direction *simple = (simple_direction *)fb_take(cell->worker, (size_t)count * sizeof(simple_direction));
-    foc_request request = {0, simple, wanted, parts ? sparse_traits(cell, parts) : NULL, 0};
+    foc_request request = {0,
+                           simple,
+                           wanted,
+                           parts ? sparse_traits(cell, parts) : NULL,
+                           0,
+                           wanted->shares ? size : 0,
+                           wanted->shares ? 2 * size : size};
     for (const fb_direction *d = directions; d < directions + count; d++) {
         const simple_direction own = {d->delta ? d->delta : zeros, d->taste ? factors_of(cell, 0, d->column) : zeros,
                                       d->prices ? d->prices : zeros, d};
@@ -192,16 +227,11 @@ static int differentiate_foc(fb_cell *cell, int64_t count, const fb_direction *d
     }
     const int64_t traits = parts ? parts->trait_counts[FB_CHOSEN] : 0;
     const int64_t lanes = cell->products + count + 2 * (1 + PAIR) * cell->by_firm.segments + 2 * traits;
-    const sweep_plan plan = {cell, foc_tiles, &request, lanes, 2 * cell->stride + size + fb_padded(part_sums)};
-    const double *by_delta = sweep(&plan), *by_price = by_delta + cell->stride, *totals = by_price + cell->stride;
-    memset(wanted->foc, 0, (size_t)size * sizeof(double));
-    for (int64_t k = 0; k < request.count; k++) {
-        double *out = wanted->foc + (simple[k].direction - directions) * cell->stride;
-        for (int64_t j = 0; j < cell->products; j++)
-            out[j] =
-                totals[k * cell->stride + j] + simple[k].delta[j] * by_delta[j] + simple[k].prices[j] * by_price[j];
-    }
-    if (parts) memcpy(wanted->part_sums, totals + size, (size_t)part_sums * sizeof(double));
+    const sweep_plan plan = {cell, foc_tiles, &request, lanes, request.parts_at + fb_padded(part_sums)};
+    const double *totals = sweep(&plan);
+    add_direct_effects(cell, &request, count, directions, totals, wanted->foc);
+    if (wanted->shares) add_direct_effects(cell, &request, count, directions, totals + size, wanted->shares);
+    if (parts) memcpy(wanted->part_sums, totals + request.parts_at, (size_t)part_sums * sizeof(double));
     fb_release(cell->worker, mark);
     return 1;
 }

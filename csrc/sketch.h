@@ -141,7 +141,7 @@ static void solve_sketch(const fb_cell *cell, const double *sketched, const doub
     const number_rows given = {vector, 0, 1, cell->products, 1, 0};
     add_weighed_panel(&given, 0, 1, sketched, weights);
     for (int l = 0; l < FB_RANK; l++) x[l].half[0] = x[l].half[1] = v_set(weights[l]);
-    solve_cholesky(FB_RANK, sketched + cell->products * FB_RANK, x);
+    solve_cholesky(FB_RANK, sketched + cell->products * FB_RANK, 1, x);
     for (int l = 0; l < FB_RANK; l++) memcpy(weights + l, x + l, sizeof(double));
     for (int64_t j = 0; j < cell->products; j++) {
         vec sum = v_set(0.0);

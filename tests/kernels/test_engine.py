@@ -7,7 +7,19 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from fastblp.kernels import _engine as engine
-from fastblp.kernels._structure import NONE, Cache, Parts
+from fastblp.kernels._structure import (
+    ALL,
+    NONE,
+    Agents,
+    Cache,
+    Cells,
+    Coefficients,
+    Column,
+    Directions,
+    Parts,
+    Structure,
+    Terms,
+)
 from tests.kernels import twins
 from tests.kernels.cases import Case
 
@@ -21,7 +33,8 @@ CASES = {
     "lognormal, conduct": {"price": "lognormal", "conduct": 0.5, "groups": 2},
     "income, nests": {"price": "income", "levels": 1, "groups": 2},
     "dense": {"dense": True, "groups": 2},
-    "latent": {"pooled": True, "groups": 3, "levels": 1},
+    "latent": {"pooled": True, "groups": 2},
+    "latent, nests": {"pooled": True, "groups": 3, "levels": 1},
 }
 every_case = pytest.mark.parametrize("case", [Case(**options) for options in CASES.values()], ids=CASES)
 LARGE = Case(products=(900,), agents=(90,), groups=2, firms=1, levels=1)
@@ -218,3 +231,27 @@ def test_cached_exponentials_serve_other_weights():
         kept, fresh = (engine.solve(structure, coefficients, task, cache=option) for option in (cache, None))
         assert_allclose(kept.delta, fresh.delta, atol=1e-12)
         assert_allclose(kept.margins, fresh.margins, atol=1e-12)
+
+
+@pytest.mark.parametrize(("products", "agents"), [(3, 5), (27, 150), (110, 700)])
+def test_many_tastes_of_which_some_share_a_column(products, agents, isa):
+    """15 columns and 19 parameters fill every size of block in which the kernels take them."""
+    rng, columns = np.random.default_rng(0), np.array([*range(15), 14, 0, 7, 0])
+    x, features = rng.normal(size=(products, 15)), rng.normal(size=(19, agents))
+    values, weights = rng.uniform(0.1, 0.3, 19), np.full(agents, 1 / agents)
+    delta = rng.normal(-np.log(products), 0.5, products)
+    structure = Structure(
+        Cells.ungrouped(np.array([0, products])),
+        Agents(np.array([0]), np.array([agents]), features, weights),
+        [Column(column.copy()) for column in x.T],
+        Terms(columns, np.arange(19), np.full(19, ALL)),
+    )
+    odds = np.exp(delta[:, None] + x[:, columns] * values @ features)
+    choices = odds / (1 + odds.sum(axis=0))
+    by_delta = np.diag(choices @ weights) - choices * weights @ choices.T
+    by_values = [
+        choices * (x[:, [k]] - x[:, k] @ choices) @ (weights * own) for k, own in zip(columns, features, strict=True)
+    ]
+    task, directions = engine.Task(choices @ weights), Directions(19, np.arange(19))
+    found = engine.solve(structure, Coefficients(values), task, directions=directions)
+    assert_allclose(found.delta_derivatives, -np.linalg.solve(by_delta, np.transpose(by_values)).T, atol=1e-9)
