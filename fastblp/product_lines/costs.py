@@ -7,6 +7,7 @@ the coefficients, so each firm's are found by least squares.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from numpy.polynomial import legendre, polynomial
@@ -26,9 +27,13 @@ class Costs:
     def select(self, lines: Integers) -> "Costs":
         return Costs(self.centres[lines], self.radii[lines], self.coefficients[lines])
 
+    @cached_property
+    def _by_order(self) -> list[np.ndarray]:
+        """The coefficients of the polynomials and of their two derivatives, each powers × lines × 1."""
+        return [polynomial.polyder(self.coefficients.T, order)[..., None] for order in range(3)]
+
     def _derivative(self, positions: Floats, order: int) -> Floats:
-        coefficients = polynomial.polyder(self.coefficients.T, order)[..., None]
-        return np.asarray(polynomial.polyval(positions, coefficients, tensor=False), dtype=float)
+        return np.asarray(polynomial.polyval(positions, self._by_order[order], tensor=False), dtype=float)
 
     def __call__(self, qualities: Floats) -> tuple[Floats, Floats, Floats]:
         """Cost, and its first and second derivatives, at one row of qualities for each line."""
@@ -54,7 +59,7 @@ class Costs:
         low, high = np.broadcast_arrays(centres - radii, centres + radii, slopes)[:2]
         for _ in range(50):
             middle = (low + high) / 2
-            above = self(middle)[1] > slopes
+            above = self._derivative((middle - centres) / radii, 1) / radii > slopes
             low, high = np.where(above, low, middle), np.where(above, middle, high)
         # Beyond the range marginal cost is linear, so one Newton step from just outside it is exact.
         near = np.where(self(low)[1] > slopes, low - 1e-9 * radii, high + 1e-9 * radii)
