@@ -26,5 +26,4 @@ Part = Literal[
 
 def stream(seed: int | None, part: Part) -> np.random.Generator:
     """A part's generator. With a seed of None it is fresh each time."""
-    key = np.frombuffer(f"fastblp {part}".encode(), dtype=np.uint8).astype(np.uint32)  # as its numbers, but quicker
-    return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(key,)))
+    return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=tuple(f"fastblp {part}".encode())))

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from fastblp._types import Floats, Integers
+from fastblp.data.ids import factorize
 from fastblp.kernels._effects import connected_sets
 
 # Beyond this many levels outside the largest effect, their cross-products are not factored.
@@ -60,7 +61,7 @@ def effect_leverage(codes: Sequence[Integers]) -> Floats | float:
 
 def _distinct(codes: Sequence[Integers]) -> list[Integers]:
     """The effects that a finer one does not span, largest first, and with no unused level."""
-    packed = [(np.cumsum(np.bincount(part) > 0, dtype=np.int64) - 1)[part] for part in codes]
+    packed = [factorize(part).codes for part in codes]
     kept: list[Integers] = []
     for part in sorted(packed, key=lambda part: -part.max()):
         if not any(is_nested(finer, part) for finer in kept):

@@ -12,7 +12,7 @@ from fastblp._errors import DataError, listing
 from fastblp._types import Flags, Floats, Integers
 from fastblp.data.ids import as_list, keeps_order, match
 from fastblp.data.tables import Table
-from fastblp.kernels._structure import Cells, number_within, offsets_of
+from fastblp.kernels._structure import Cells, counts_of, number_within, offsets_of
 
 MOST_GROUPS = 1000
 
@@ -82,7 +82,7 @@ class Products:
         """From the table's order. A matrix comes back with each column contiguous."""
         if self._came_sorted:
             return values.copy(order="F")
-        return values[self.order] if values.ndim == 1 else values.T.take(self.order, axis=1).T
+        return values.T.take(self.order, axis=-1).T
 
     def unsort(self, values: Any) -> Any:
         """To the table's order."""
@@ -91,7 +91,7 @@ class Products:
         return result
 
     def numbers(self, column: str, *, allow_missing: bool = False) -> Floats:
-        return self.sort(self.table.numbers(column, allow_missing=allow_missing))
+        return self.sort(self.table.numbers(column, allow_missing=allow_missing, copy=False))
 
     def check(self, bad: Flags, column: str, cause: str, advice: str = "") -> None:
         if np.count_nonzero(bad):
@@ -151,7 +151,7 @@ class Products:
             self.check(np.isin(keys, repeated), "product_ids", f"a product has duplicate rows in one {place}", advice)
 
     def _read_group_sizes(self, cell_rows: Integers, cell_markets: Integers) -> Floats:
-        by_row, counts = self.numbers("group_sizes"), np.diff(cell_rows)
+        by_row, counts = self.numbers("group_sizes"), counts_of(cell_rows)
         sizes = by_row[cell_rows[:-1]]
         self.check(by_row <= 0, "group_sizes", "sizes are zero or negative")
         self.check(_differ(by_row, sizes.repeat(counts)), "group_sizes", "sizes differ within one market and group")
@@ -174,9 +174,14 @@ def _sorting(keys: Sequence[Integers | None]) -> Integers:
     """The order by several codes, the first slowest."""
     given = [key for key in keys if key is not None]
     widths = [int(key.max()) + 1 for key in given]
-    if math.prod(widths) > 2**62:
+    bits = len(given[0]).bit_length()
+    if math.prod(widths) << bits > 2**62:
         return np.lexsort(given[::-1])
-    return np.ravel_multi_index(given, widths).argsort(kind="stable")
+    # With its row in the low bits of each key, a plain sort is stable, and three times as quick as an argsort.
+    packed = np.ravel_multi_index(given, widths) << bits | np.arange(len(given[0]))
+    if not keeps_order(packed, len(packed)):
+        packed.sort()
+    return packed & ((1 << bits) - 1)
 
 
 def _first_rows(codes: Integers) -> Integers:

@@ -129,13 +129,16 @@ class Table:
             )
         return self.data.arrays[column]
 
-    def numbers(self, column: Any, *, allow_missing: bool = False) -> Floats:
-        """The column as finite floats, with NaN for missing values if they are allowed."""
+    def numbers(self, column: Any, *, allow_missing: bool = False, copy: bool = True) -> Floats:
+        """The column as finite floats, with NaN for missing values if they are allowed.
+
+        Tables share their arrays, so only a caller that makes its own copy at once may do without this one.
+        """
         values = self.values(column)
         if values.dtype.kind not in "fiub":
             result = self._convert(column)
         elif isinstance(values, np.ndarray):
-            result = values.astype(np.float64)  # A copy, since tables share their arrays.
+            result = values.astype(np.float64, copy=copy)
         else:
             result = values.to_numpy(dtype=np.float64, na_value=np.nan, copy=True)
         if not -LARGEST < np.minimum.reduce(result) <= np.maximum.reduce(result) < LARGEST:

@@ -31,8 +31,8 @@ def scale(products: Products, total: bool) -> Floats:
     return read_market_sizes(products) if sizes is None else sizes
 
 
-def _rows(state: State, markets: pd.Index, total: bool, by_level: bool) -> Rows:
-    """In the table's order."""
+def _rows(state: State, markets: pd.Index, total: bool, by_level: bool, named: bool) -> Rows:
+    """In the table's order. Those that are ``named`` have their labels and products too."""
     products, table, cells = state.products, state.products.table, state.products.cells
     buyers = products.sales(scale(products, total))
     sales, unknown = buyers * state.quantities, np.full(len(products), np.nan)
@@ -53,8 +53,9 @@ def _rows(state: State, markets: pd.Index, total: bool, by_level: bool) -> Rows:
     columns |= levels.level_columns(state, sales) if by_level else {}
     rows = {name: products.unsort(values) for name, values in columns.items()}
     rows["market_ids"] = match(table.ids("market_ids"), markets, what="market_ids of the two economies")
-    rows["label"] = table.index.to_flat_index().to_numpy(dtype=object)
-    for name in ("product_ids", "firm_ids"):
+    if named:
+        rows["label"] = table.index.to_flat_index().to_numpy(dtype=object)
+    for name in ("product_ids", "firm_ids") if named else ("firm_ids",):
         if name in table:
             rows[name] = table.ids(name).labels.to_numpy(dtype=object)[table.ids(name).codes]
     return rows
@@ -112,7 +113,7 @@ def compare(
         return _by_agents(first, second, names, bins, overall, total, drop, warn)
     if bins is not None:
         raise SpecificationError("bins cuts a demographic, so by= must name a column of the agents table.")
-    before, after = (_rows(state, products.markets, total, by_level) for state in (first, second))
+    before, after = (_rows(state, products.markets, total, by_level, by_rows) for state in (first, second))
     partners = _partners(first, second)
     stays = partners >= 0
     before["change"] = np.full(len(before["xi"]), np.nan)

@@ -9,10 +9,12 @@ from fastblp.gmm.clusters import unit_sums
 
 @pytest.mark.parametrize("width", [0, 1, 8, 19])
 @pytest.mark.parametrize("layout", ["C", "F", "strided"])
-def test_sums_equal_a_product_with_dummies(width, layout):
-    rng = np.random.default_rng(0)
-    codes, weights, centres = rng.integers(7, size=50), rng.normal(size=100)[::2], rng.normal(size=width)
-    columns = rng.normal(size=(100, 2 * width))[::-2, ::2]
+@pytest.mark.parametrize("runs", [[1] * 50, [1, 7, 8, 9, 2, 11, 12], [3, 600, 256]], ids=["mixed", "short", "long"])
+def test_sums_equal_a_product_with_dummies(width, layout, runs):
+    rng, rows = np.random.default_rng(0), sum(runs)
+    codes = np.append(6, rng.integers(7, size=len(runs) - 1)).repeat(runs)
+    weights, centres = rng.normal(size=2 * rows)[::2], rng.normal(size=width)
+    columns = rng.normal(size=(2 * rows, 2 * width))[::-2, ::2]
     columns = columns if layout == "strided" else np.array(columns, order=layout)
     columns.flags.writeable = False
     dummies = (codes == np.arange(9)[:, None]) * weights

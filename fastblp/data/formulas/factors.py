@@ -44,12 +44,12 @@ class Reader:
         source = self.roles.get(role)
         return next((item for item in (*options, source) if isinstance(item, str) and item in self.table), name)
 
-    def numbers(self, name: str) -> Any:
+    def numbers(self, name: str, *, copy: bool = True) -> Any:
         role = self.role(name)
         if role in self.overrides:
             values = self._override(role).astype(np.float64, copy=False)
         else:
-            values = self.table.numbers(self.column(name))
+            values = self.table.numbers(self.column(name), copy=copy)
         return Jet(values, 1.0) if role == self.variable else values
 
     def ids(self, name: str) -> Ids:
@@ -216,7 +216,7 @@ class Factor:
     def _compute(self, reader: Reader, fitting: bool) -> Any:
         if self.expression is None:
             (name,) = self.inputs
-            return reader.ids(name) if self.categorical else reader.numbers(name)
+            return reader.ids(name) if self.categorical else reader.numbers(name, copy=False)
         columns = {}
         for name in self.inputs:
             if name in self.textual:
