@@ -70,15 +70,6 @@ def svd(matrix: Floats, *, full: bool = False) -> tuple[Floats, Floats, Floats]:
     return left, values, right
 
 
-def least_squares(matrix: Floats, outcome: Floats) -> Floats:
-    """The shortest solution, for one outcome."""
-    if not 0 < matrix.size <= _SMALL:
-        return np.asarray(np.linalg.lstsq(matrix, outcome)[0], dtype=float)
-    left, values, right = svd(matrix)
-    rank = np.count_nonzero(values > 2.0**-52 * max(matrix.shape) * values[0])
-    return outcome @ left[:, :rank] / values[:rank] @ right[:rank]
-
-
 def completed_basis(matrix: Floats) -> Floats:
     """The square Q of the QR factorization."""
     rows, columns = matrix.shape

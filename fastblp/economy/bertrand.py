@@ -32,7 +32,7 @@ from fastblp.economy.systems import Systems, solve_or_nan, top_eigenvalues
 from fastblp.economy.units import UNITS
 from fastblp.kernels import _engine as engine
 from fastblp.kernels._memory import FEW_NUMBERS, check_room
-from fastblp.kernels._structure import Firms
+from fastblp.kernels._structure import Firms, counts_of
 
 
 @dataclass(frozen=True)
@@ -92,7 +92,7 @@ class Bertrand(ConductModel):
         cells = state.products.cells
         if not _is_linked(state):
             return np.maximum.reduceat(cells.products, cells.market_cells[:-1])
-        return np.diff(cells.market_slots if state.pricing == "uniform" else cells.cell_rows[cells.market_cells])
+        return counts_of(cells.market_slots if state.pricing == "uniform" else cells.cell_rows[cells.market_cells])
 
     def second_order(
         self, state: State, markets: Integers, *, only_failures: bool = False

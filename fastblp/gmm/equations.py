@@ -16,7 +16,7 @@ import numpy as np
 
 from fastblp import _lapack
 from fastblp._errors import SpecificationError
-from fastblp._linalg import column_lengths, root
+from fastblp._linalg import root, scaled_pinv
 from fastblp._types import Floats, Integers
 from fastblp.data.effect_leverage import effect_rank
 from fastblp.data.fixed_effects import Effects
@@ -80,8 +80,8 @@ class Equation:
     def two_stage(self, outcome: Floats, columns: Floats) -> Floats:
         """The 2SLS coefficients of an outcome on some columns, which are net of the effects."""
         design, moments = self.first_root @ self.stacked.times(columns), self.first_root @ self.stacked.weigh(outcome)
-        lengths = column_lengths(design)
-        return _lapack.least_squares(design / lengths, moments) / lengths
+        inverse, lengths = scaled_pinv(design, 2.0**-52 * max(design.shape))
+        return inverse @ moments / lengths
 
     def fitted(self, column: Floats) -> Floats:
         """A column's fitted values on the instruments and the effects."""

@@ -17,7 +17,8 @@ from fastblp.kernels._native cimport *
 cdef double REACH = 100.0
 # With fewer products, factoring is about as quick as a sketch; with fewer agents, passes are too cheap to need one.
 cdef int64_t SKETCHED_SIZE = 200
-cdef int64_t SMALL_CELL = 100
+# A cell is prefetched up to so many products, and so many features of agents, which leave the second cache its room.
+cdef int64_t SMALL_CELL = 100, PREFETCHED = 1 << 14
 
 
 cdef Market* load_market(fb_worker* worker, const Job* job, int64_t index, bint keep) noexcept nogil:
@@ -44,7 +45,7 @@ cdef void prefetch_market(const Job* job, int64_t index) noexcept nogil:
     """Ask memory for a market's first cell. In a small one, waiting for it would take a tenth of the time."""
     cdef int64_t k, cell = job.market_cells[index], row = job.cell_rows[cell], agent = job.agent_starts[cell]
     cdef int64_t products = job.cell_rows[cell + 1] - row, agents = job.agent_counts[cell]
-    if products > SMALL_CELL:
+    if products > SMALL_CELL or agents * job.terms > PREFETCHED:
         return
     fb_prefetch(job.targets + row, products)
     fb_prefetch(job.weights + agent, agents)

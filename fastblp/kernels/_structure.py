@@ -144,7 +144,7 @@ class Nests:
         """From each row's nest and kind at each level, outermost first. An inner code lies in one outer nest only."""
         markets = cells.row_markets
         numbered = [number_within(markets, codes, cells.markets) for codes in reversed(levels)]
-        counts = [np.diff(offsets) for _, offsets, _ in numbered]
+        counts = [counts_of(offsets) for _, offsets, _ in numbered]
         offsets = offsets_of(np.sum(counts, axis=0) + 1)
         firsts = np.cumsum([np.zeros_like(counts[0]), *counts], axis=0)
         path = [first[markets] + numbers for first, (numbers, _, _) in zip(firsts, numbered, strict=False)]
@@ -225,7 +225,7 @@ class Structure:
     @cached_property
     def _scratch(self) -> Integers:
         """By market, the exponentials of all its cells and each agent's sums by nest."""
-        cells, nests = self.cells, 1 if self.nests is None else np.diff(self.nests.nest_offsets)
+        cells, nests = self.cells, 1 if self.nests is None else counts_of(self.nests.nest_offsets)
         firsts = cells.market_cells[:-1]
         return np.add.reduceat(self.work, firsts) + (4 * nests + 2) * np.add.reduceat(self.agents.agent_counts, firsts)
 
@@ -342,7 +342,7 @@ class Cache:
     @classmethod
     def of(cls, structure: Structure, limit_in_bytes: int) -> "Cache":
         cells = structure.cells
-        nests = np.diff(structure.nests.nest_offsets) if structure.nests else np.ones(cells.markets, dtype=np.int64)
+        nests = counts_of(structure.nests.nest_offsets) if structure.nests else np.ones(cells.markets, dtype=np.int64)
         shapes = cells.products, structure.agents.agent_counts, nests[cells.cell_markets]
         offsets = offsets_of(np.array(list(map(_binding.cache_size, *(part.tolist() for part in shapes)))))
         fits = 8 * offsets[1:] <= limit_in_bytes

@@ -144,7 +144,8 @@ class Identification:
             )
             warned |= grave
         # Beside nonlinear parameters, a term's conditional F is as local as theirs, and is held to their standard.
-        chosen = doubtful & is_term & (is_term.all() | failing | (self.effective_f < _WEAK))
+        if (chosen := doubtful & is_term).any() and not is_term.all():
+            chosen &= failing | (self.effective_f < _WEAK)
         if not warned and chosen.any():
             yield (
                 f"The instruments are weak: the conditional F, under the fit's own errors, is "

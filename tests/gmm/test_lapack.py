@@ -21,14 +21,12 @@ def matrices(shape):
 
 @pytest.mark.parametrize("shape", SHAPES)
 def test_rectangular_matrices(shape):
-    outcome = np.arange(shape[0]) + 1.0
     for matrix in matrices(shape):
         given = matrix.copy()
         for full in (False, True):
             found, expected = _lapack.svd(matrix, full=full), np.linalg.svd(matrix, full_matrices=full)
             assert [part.shape for part in found] == [part.shape for part in expected]
             assert_allclose(found[1], expected[1], atol=1e-12)
-        assert_allclose(_lapack.least_squares(matrix, outcome), np.linalg.lstsq(matrix, outcome)[0], atol=1e-9)
         inverse, lengths = scaled_pinv(matrix, 1e-12)
         assert_allclose(inverse, np.linalg.pinv(matrix / lengths, rtol=1e-12), atol=1e-10)
         basis = _lapack.completed_basis(matrix)
