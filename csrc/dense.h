@@ -197,20 +197,10 @@ static void logs(int64_t count, const double *in, double *out) {
     for (int64_t k = 0; k < count; k += FB_LANE) store(out + k, lane_log(at_least(TINY, load(in + k))));
 }
 
-static void scale_numbers(int64_t count, double factor, const double *in, int adds, double *out) {
+static void scale_numbers(int64_t count, double factor, const double *in, double *out) {
     int64_t k = 0;
-    for (; k + WIDTH <= count; k += WIDTH)
-        v_store(out + k, v_fma(v_set(factor), v_load(in + k), adds ? v_load(out + k) : v_set(0.0)));
-    for (; k < count; k++) out[k] = factor * in[k] + (adds ? out[k] : 0);
-}
-
-static double inner(int64_t count, const double *first, const double *second) {
-    lane sums = splat(0);
-    vec total = v_set(0.0);
-    for (int64_t k = 0; k < count; k += FB_LANE)
-        sums = plus_product(sums, load(first + k), second ? load(second + k) : splat(1));
-    tally(&total, sums, splat(1));
-    return total_of(total);
+    for (; k + WIDTH <= count; k += WIDTH) v_store(out + k, v_mul(v_set(factor), v_load(in + k)));
+    for (; k < count; k++) out[k] = factor * in[k];
 }
 
 static double largest(int64_t count, const double *in) {

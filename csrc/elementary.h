@@ -46,11 +46,8 @@ static inline vec v_log(vec x) {
     vec octaves = v_exponent(x), mantissa = v_mantissa(x);
     octaves = v_if_less(mantissa, root, octaves, v_add(octaves, one));
     mantissa = v_if_less(mantissa, root, mantissa, v_mul(mantissa, v_set(0.5)));
-    vec z = v_div(v_sub(mantissa, one), v_add(mantissa, one)), square = v_mul(z, z), fourth = v_mul(square, square);
-    vec odd = v_set(2.0 / 19), even = v_set(2.0 / 21); /* two chains of the series run at once */
-    for (int power = 15; power > 0; power -= 4)
-        odd = v_fma(fourth, odd, v_set(2.0 / power)), even = v_fma(fourth, even, v_set(2.0 / (power + 2)));
-    const vec sum = v_fma(square, v_fma(square, even, odd), v_set(2.0));
+    vec z = v_div(v_sub(mantissa, one), v_add(mantissa, one)), square = v_mul(z, z), sum = v_set(2.0 / 21);
+    for (int power = 19; power > 0; power -= 2) sum = v_fma(square, sum, v_set(2.0 / power));
     vec not_finite = v_sub(x, x); /* carries a NaN through the bit operations */
     return v_fma(octaves, v_set(LN2_HIGH), v_fma(z, sum, v_fma(octaves, v_set(LN2_LOW), not_finite)));
 }

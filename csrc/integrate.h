@@ -238,8 +238,8 @@ static void integrate_separable(const fb_cell *cell, const void *request, int64_
 static int64_t integrate_pairs(const fb_cell *cell, int64_t index, int64_t end, vec *totals) {
     const int64_t products = cell->products;
     const double *boosts = cell->boosts;
-    const int middling =
-        products > 24 && products <= 100; /* the first cache has room for a third tile, but not for all */
+    /* The first cache has room for a third tile, but not for all. */
+    const int middling = products > 24 && products <= 100;
     for (; index + 2 <= end; index += 2) {
         const tile_view tiles[2] = {view_tile(cell, index), view_tile(cell, index + 1)};
         const lane *first = tiles[0].exponentials, *second = tiles[1].exponentials;

@@ -180,12 +180,10 @@ typedef struct {
     /* Solve for one lane of right-hand sides, [size][lane]. */
     void (*substitute)(int64_t size, const double *upper, const double *lower, const int64_t *pivots, double *sides);
     void (*extrapolate)(fb_history *, double *point, const double *step);
-    /* Write factor x in, or add it to what is there. */
-    void (*scale)(int64_t count, double factor, const double *in, int adds, double *out);
+    void (*scale)(int64_t count, double factor, const double *in, double *out); /* of any count */
     /* On whole lanes. Logarithms are of positive numbers. */
     void (*exps)(int64_t count, const double *in, double *out);
     void (*logs)(int64_t count, const double *in, double *out);
-    double (*inner)(int64_t count, const double *first, const double *second); /* NULL: the sum of the first */
     double (*largest)(int64_t count, const double *in); /* absolute value; NaN if any is not finite */
 } fb_primitives;
 

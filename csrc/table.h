@@ -20,5 +20,5 @@
 const fb_primitives TABLE = {
     TABLE_NAME,  integrate,   inclusive_values, cross_product, cross_matrix,  price_sums,      factor_cross,
     solve_cross, sketch,      solve_sketch,     multiply,      differentiate, move_conditions, factor,
-    substitute,  extrapolate, scale_numbers,    exps,          logs,          inner,           largest,
+    substitute,  extrapolate, scale_numbers,    exps,          logs,          largest,
 };

@@ -9,6 +9,7 @@ typedef struct {
 
 typedef struct {
     int64_t count, columns, span;
+    int64_t apart; /* the lanes between two changes' weights */
     taste_derivative *derivatives;
     const double *values;  /* [count][stride] */
     const double *boosted; /* [columns][stride]: the same with the boosts, once for all changes that share them */
@@ -21,7 +22,7 @@ INLINE lane agent_derivative(const double *move, const tile_view *tile) {
 /* One tile's weights, by change and nest: of the sum that the values multiply, and of the rest. */
 static void weigh_tastes(const fb_cell *cell, const taste_request *asked, const tile_view *tile, lane *means,
                          lane *weights) {
-    const int64_t nests = cell->nests, apart = 2 * nests * asked->span + 1;
+    const int64_t nests = cell->nests, apart = asked->apart;
     for (int64_t k = 0; k < asked->columns;) {
         const int together = asked->columns - k >= MIXED      ? MIXED
                              : asked->columns - k >= TOGETHER ? TOGETHER
@@ -52,18 +53,14 @@ static void weigh_tastes(const fb_cell *cell, const taste_request *asked, const 
 static void taste_tiles(const fb_cell *cell, const void *request, int64_t index, int64_t end, lane *scratch,
                         void *totals) {
     const taste_request *asked = (const taste_request *)request;
-    const int64_t room = 2 * asked->count * cell->nests;
-    lane *const weights = scratch + room;
-    weighed_span span = {NULL,
-                         {NULL, weights},
-                         weights + cell->nests,
-                         0,
-                         2 * cell->nests,
-                         asked->count,
-                         2 * cell->nests * asked->span + 1,
-                         NULL,
-                         asked->values,
-                         cell->stride};
+    lane *const weights = scratch + 2 * asked->columns * cell->nests;
+    weighed_span span = {.by_nest = {NULL, weights},
+                         .by_segment = weights + cell->nests,
+                         .tile_step = 2 * cell->nests,
+                         .sets = asked->count,
+                         .set_step = asked->apart,
+                         .factors = asked->values,
+                         .factor_step = cell->stride};
     for (; index < end; index += span.tiles) {
         span.rows = view_tile(cell, index).exponentials;
         span.tiles = end - index < asked->span ? end - index : asked->span;
@@ -115,9 +112,11 @@ static int differentiate_in_tastes(fb_cell *cell, int64_t count, const fb_direct
         }
     }
     share_columns(cell, sources, &request);
-    const int64_t room = 2 * request.count * cell->nests, span = request.span = span_of(cell, room);
-    const sweep_plan plan = {
-        cell, taste_tiles, &request, (2 + span) * room, request.count * cell->stride + FB_LANE, span, 1};
+    request.span = span_of(cell, 2 * request.count * cell->nests);
+    request.apart = 2 * cell->nests * request.span + 1; /* an odd number spreads them over the cache */
+    const int64_t lanes = 2 * request.columns * cell->nests + request.count * request.apart;
+    const sweep_plan plan = {cell, taste_tiles, &request, lanes, request.count * cell->stride + FB_LANE, request.span,
+                             1};
     const double *totals = sweep(&plan);
     memset(wanted->shares, 0, (size_t)(count * cell->stride) * sizeof(double));
     for (int64_t k = 0; k < request.count; k++) {

@@ -83,8 +83,9 @@ cdef double* read_agents(const Cell* cell, const double* values) noexcept nogil:
 cdef void load_cell(Cell* cell, fb_worker* worker, const Job* job, int64_t market, int64_t index,
                     bint keep) noexcept nogil:
     cdef fb_cell* core = &cell.core
-    cdef int64_t state
+    cdef int64_t i, state
     cdef double* memory
+    cdef double total = 0
     cell.job, cell.index, cell.group, cell.size = job, index, job.groups[index], job.sizes[index]
     cell.first_row, cell.first_agent = job.cell_rows[index], job.agent_starts[index]
     core.worker = worker
@@ -93,7 +94,9 @@ cdef void load_cell(Cell* cell, fb_worker* worker, const Job* job, int64_t marke
     core.agents = job.agent_counts[index]
     core.tiles = fb_padded(core.agents) // FB_LANE
     core.weights = read_agents(cell, job.weights)
-    cell.total_weight = job.primitives.inner(core.tiles * FB_LANE, core.weights, NULL)
+    for i in range(core.agents):  # in this order, for the reason given in sum_tastes
+        total += core.weights[i]
+    cell.total_weight = total
     if job.incomes != NULL:
         core.incomes = read_agents(cell, job.incomes)
     cell.shares = fb_zeros(worker, 7 * core.stride)
@@ -186,7 +189,11 @@ cdef void load_tastes(Cell* cell) noexcept nogil:
                 taste[i] = value + (taste[i] if begun[k] else 0)
         else:
             feature = job.features + job.term_features[term] * job.agents + cell.first_agent
-            job.primitives.scale(agents, value, feature, begun[k] != 0, taste)
+            if begun[k]:
+                for i in range(agents):
+                    taste[i] += value * feature[i]
+            else:
+                job.primitives.scale(agents, value, feature, taste)
         begun[k] = 1
     for k in range(job.columns):
         taste, value, scaling = core.tastes + k * padded, means[k], cell.scalings[k]

@@ -50,23 +50,44 @@ cdef Pool* make_pools(Market* market) noexcept nogil:
     return pools
 
 
+cdef double* sum_tastes(const fb_cell* core) noexcept nogil:
+    """By column, weighted. Four sums run side by side to hide their latency.
+
+    Each is taken in the agents' order: a released importance sample magnifies any change in a cold start's rounding.
+    """
+    cdef double* sums = fb_doubles(core.worker, core.columns + 3)
+    cdef const double* tastes[4]
+    cdef double held[4]
+    cdef int64_t i, k, first
+    for first in range(0, core.columns, 4):
+        for k in range(4):
+            tastes[k], held[k] = core.tastes + min(first + k, core.columns - 1) * core.tiles * FB_LANE, 0
+        for i in range(core.agents):
+            for k in range(4):
+                held[k] += core.weights[i] * tastes[k][i]
+        for k in range(4):
+            sums[first + k] = held[k]
+    return sums
+
+
 cdef void start_cold(Pool* pool) noexcept nogil:
     """The nested logit's delta, less the utility of the average agent's tastes."""
     cdef fb_mark mark = fb_set_mark(pool.market.worker)
-    cdef int64_t c, k, agents, nests = pool.cells.core.nests
+    cdef int64_t c, j, k, nests = pool.cells.core.nests
     cdef double* by_nest = <double*>memcpy(fb_doubles(pool.market.worker, nests), pool.log_targets + pool.stride,
                                            nests * 8)
     cdef const fb_cell* core
+    cdef const double* sums
     cdef double taste
     memcpy(pool.delta, pool.log_targets, pool.cells.core.products * sizeof(double))
     spread_over_nests(pool.cells, by_nest, by_nest[nests - 1], pool.delta)
     for c in range(pool.count):
         core = &pool.cells[c].core
-        agents = core.tiles * FB_LANE
+        sums = sum_tastes(core)
         for k in range(core.columns - core.special):
-            taste = pool.market.primitives.inner(agents, core.weights, core.tastes + k * agents)
-            taste *= pool_weight(pool, &pool.cells[c]) / pool.cells[c].total_weight
-            pool.market.primitives.scale(core.stride, -taste, core.factors + k * core.stride, True, pool.delta)
+            taste = sums[k] * (pool_weight(pool, &pool.cells[c]) / pool.cells[c].total_weight)
+            for j in range(core.products):
+                pool.delta[j] -= taste * core.factors[k * core.stride + j]
         pool.cells[c].stale |= pool.cells[c].cached == NULL
     fb_release(pool.market.worker, mark)
 

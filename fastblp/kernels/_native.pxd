@@ -136,10 +136,9 @@ cdef extern from "primitives.h" nogil:
         void (*substitute)(int64_t size, const double* upper, const double* lower, const int64_t* pivots,
                            double* sides) noexcept nogil
         void (*extrapolate)(fb_history*, double* point, const double* step) noexcept nogil
-        void (*scale)(int64_t count, double factor, const double* values, int adds, double* out) noexcept nogil
+        void (*scale)(int64_t count, double factor, const double* values, double* out) noexcept nogil
         void (*exps)(int64_t count, const double* values, double* out) noexcept nogil
         void (*logs)(int64_t count, const double* values, double* out) noexcept nogil
-        double (*inner)(int64_t count, const double* first, const double* second) noexcept nogil
         double (*largest)(int64_t count, const double* values) noexcept nogil
 
     const fb_primitives* fb_available(int rank)

@@ -62,7 +62,9 @@ static void check_elementary(void) {
     build->logs(COUNT, in, out);
     for (int k = 0; k < COUNT; k++) expect("log", out[k], log(in[k]), 3 * DBL_EPSILON * fabs(log(in[k])));
     for (int place = 0; place < 2 * FB_LANE; place++) {
-        in = random_rows(1, 2 * FB_LANE, -1, 1);
+        in = random_rows(1, 2 * FB_LANE, -1, 1), out = fb_zeros(scratch, 2 * FB_LANE);
+        build->scale(place, 3, in, out);
+        for (int k = 0; k < 2 * FB_LANE; k++) expect("scale", out[k], k < place ? 3 * in[k] : 0, 0);
         in[place] = place % 2 ? -2 : 2;
         expect("largest", build->largest(2 * FB_LANE, in), 2, 0);
         in[place] = place % 2 ? NAN : -INFINITY;
