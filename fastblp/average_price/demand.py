@@ -18,6 +18,7 @@ import numpy as np
 from fastblp._errors import ConvergenceError
 from fastblp._types import Floats, Integers
 from fastblp.average_price.series import Series
+from fastblp.gmm.clusters import unit_sums
 
 # The points evaluated at once, times the groups: temporaries of this size stay in the cache.
 _BLOCK = 2**16
@@ -255,7 +256,7 @@ def compare_within(groups: Groups, curvature: float, size: int) -> Comparison:
     """
 
     def total(values: Floats) -> Floats:
-        return np.bincount(groups.periods, values, minlength=size).astype(float)
+        return unit_sums(groups.periods, values[:, None], count=size)[:, 0]
 
     quantities = total(groups.quantities)
     quantities[quantities == 0] = np.nan

@@ -9,12 +9,13 @@ taken once for each panel, on terms × groups, and then serve every h.
 import numpy as np
 
 from fastblp._types import Flags, Floats
+from fastblp.kernels._series import evaluate, power_sums
 
 # With h at most this part of a - c, and k h at most so many times a - c, the terms that are cut off are below rounding
 # error, and those of opposite signs cancel no more than two digits.
 _RATIO, _GROWTH = 0.45, 2.0
-_SIDE = 7
-_ORDERS, _SHIFTS = np.arange(_SIDE**2 - 2), np.arange(3)
+_ORDERS, _SHIFTS = np.arange(47), np.arange(3)
+_POWERS = _ORDERS[:, None] + _SHIFTS
 _MOST_PANELS = 4
 # So many of the lowest choke prices may be left to the caller, lest a few thin margins narrow every panel.
 _MOST_NEAR = 24
@@ -45,27 +46,14 @@ class Series:
             gaps = chokes - centre
             logs = levels + power * np.log(gaps)
             self.levels[panel] = logs.max()
-            sums = _power_sums(np.exp(logs - self.levels[panel]) * gaps, radius / gaps)
-            self.coefficients[panel] = binomials * sums[_ORDERS[:, None] + _SHIFTS] / radius**_SHIFTS
+            sums = power_sums(np.exp(logs - self.levels[panel]) * gaps, radius / gaps, _POWERS[-1, -1] + 1)
+            self.coefficients[panel] = binomials * sums[_POWERS] / radius**_SHIFTS
 
     def covers(self, points: Floats) -> Flags:
         return (self.edges[0] < points) & (points <= self.edges[-1])
 
     def __call__(self, points: Floats) -> tuple[Floats, Floats, Floats]:
         """The log of the sum, and the weighted means of one over the distance to the choke prices, and of that."""
-        panels = np.searchsorted(self.edges, points) - 1
-        powers = np.vander((points - self.centres[panels]) / self.radii[panels], len(_ORDERS), increasing=True)
-        above, sums, below = (powers[:, None] @ self.coefficients[panels])[:, 0].T
+        panels = self.edges[1:].searchsorted(points)
+        above, sums, below = evaluate(self.coefficients, panels, (points - self.centres[panels]) / self.radii[panels])
         return self.levels[panels] + np.log(sums), below / sums, above / sums
-
-
-def _power_sums(weights: Floats, ratios: Floats) -> Floats:
-    """The sums of ``weights * ratios ** n`` for n below 49: powers 0, 1, ... 6 against powers 0, 7, ... 42."""
-    fine, coarse = np.empty((2, _SIDE, len(ratios)))
-    fine[0], fine[1], coarse[0] = 1.0, ratios, weights
-    for row in range(2, _SIDE):
-        np.multiply(fine[row - 1], ratios, out=fine[row])
-    stride = fine[-1] * ratios
-    for row in range(1, _SIDE):
-        np.multiply(coarse[row - 1], stride, out=coarse[row])
-    return (coarse @ fine.T).ravel()
