@@ -142,9 +142,10 @@ typedef struct {
     int64_t span;
 } integration;
 
-INLINE int64_t settling_lanes(const fb_cell *cell) {
-    return cell->products + cell->columns + 2 * (cell->nests + cell->by_firm.segments);
-}
+/* The lanes that hold one tile's weights in integrate_separable. */
+INLINE int64_t separable_lanes(const fb_cell *cell) { return 2 * (cell->nests + cell->by_firm.segments); }
+
+INLINE int64_t settling_lanes(const fb_cell *cell) { return cell->products + cell->columns + separable_lanes(cell); }
 
 /* Bring a tile's exponentials up to date, and find its agents' scales. `scratch` has settling_lanes. */
 static void settle_tile(const fb_cell *cell, int refresh, const tile_view *tile, lane *scratch) {
@@ -199,9 +200,6 @@ static void integrate_tile(const fb_cell *cell, const integration *asked, int64_
             tally(totals + j, rows[j], weights);
     }
 }
-
-/* The lanes that hold one tile's weights in integrate_separable. */
-INLINE int64_t separable_lanes(const fb_cell *cell) { return 2 * (cell->nests + cell->by_firm.segments); }
 
 /* With margins, where price enters through one plain column. Its factor by product is left out of the sums. */
 static void integrate_separable(const fb_cell *cell, const void *request, int64_t index, int64_t end, lane *scratch,

@@ -58,7 +58,7 @@ INLINE void tally_block(const fb_cell *cell, const weighed_span *span, int64_t l
                     const vec row = in_register(own[r * PIECES + q]);
                     if (three) sums[0][r] = v_fma(row, shared[0], sums[0][r]);
                     sums[1][r] = v_fma(row, shared[1], sums[1][r]);
-                    sums[2][r] = v_fma(row, one_segment ? shared[2] : weighing[places[r] + q], sums[2][r]);
+                    sums[2][r] = v_fma(row, one_segment || !three ? shared[2] : weighing[places[r] + q], sums[2][r]);
                 }
             }
         }
@@ -80,15 +80,14 @@ INLINE void tally_runs(const fb_cell *cell, const weighed_span *span, const int 
 #define BLOCK(count, one_segment) tally_block(cell, span, leaf, j, count, three, one_segment, out)
         for (; j + TALLIED <= end; j += TALLIED) {
             int one_segment = REGISTERS > 16; /* with fewer, there is no room to hold a third weight */
-            UNROLLED_FOR (int r = 1; r < TALLIED; r++)
-                one_segment &= !three || span->segments[j + r] == span->segments[j];
-            if (one_segment || !three) BLOCK(TALLIED, 1);
+            for (int r = 1; three && r < TALLIED; r++) one_segment &= span->segments[j + r] == span->segments[j];
+            if (one_segment) BLOCK(TALLIED, 1);
             else BLOCK(TALLIED, 0);
         }
-        if (TALLIED > 4 && j + 4 <= end) BLOCK(4, !three), j += 4;
-        if (end - j == 3) BLOCK(3, !three);
-        if (end - j == 2) BLOCK(2, !three);
-        if (end - j == 1) BLOCK(1, !three);
+        if (TALLIED > 4 && j + 4 <= end) BLOCK(4, 0), j += 4;
+        if (end - j == 3) BLOCK(3, 0);
+        if (end - j == 2) BLOCK(2, 0);
+        if (end - j == 1) BLOCK(1, 0);
 #undef BLOCK
         j = end;
     }

@@ -3,8 +3,8 @@
 
 /* A change in utility of values[j] x taste[i], with one in the weights. A direction that moves prices too has two. */
 typedef struct {
-    const double *taste, *weights;
-    int64_t direction, column;
+    const double *values, *taste, *weights;
+    int64_t direction, column; /* the latter: its row of the request's `boosted` */
 } taste_derivative;
 
 typedef struct {
@@ -73,16 +73,16 @@ static void taste_tiles(const fb_cell *cell, const void *request, int64_t index,
 }
 
 /* Find which changes share their values, as a characteristic's sigma and pis do. */
-static void share_columns(const fb_cell *cell, const double **sources, taste_request *request) {
+static void share_columns(const fb_cell *cell, taste_request *request) {
     double *values = fb_doubles(cell->worker, 2 * request->count * cell->stride);
     double *boosted = values + request->count * cell->stride;
     request->values = values, request->boosted = boosted;
     for (int64_t d = 0; d < request->count; d++) {
-        int64_t first = 0;
-        while (sources[first] != sources[d]) first++;
-        memcpy(values + d * cell->stride, sources[d], (size_t)cell->stride * sizeof(double));
-        if (first == d) apply_boosts(cell, sources[d], boosted + request->columns * cell->stride);
-        request->derivatives[d].column = first == d ? request->columns++ : request->derivatives[first].column;
+        taste_derivative *own = request->derivatives + d, *first = request->derivatives;
+        while (first->values != own->values) first++;
+        memcpy(values + d * cell->stride, own->values, (size_t)cell->stride * sizeof(double));
+        if (first == own) apply_boosts(cell, own->values, boosted + request->columns * cell->stride);
+        own->column = first == own ? request->columns++ : first->column;
     }
 }
 
@@ -95,23 +95,22 @@ static int differentiate_in_tastes(fb_cell *cell, int64_t count, const fb_direct
             (d->taste && cell->kinds[d->column] != FB_PLAIN))
             return 0;
     const fb_mark mark = fb_set_mark(cell->worker);
-    const double **sources = (const double **)fb_take(cell->worker, 2 * (size_t)count * sizeof(double *));
     taste_request request = {0};
     request.derivatives = (taste_derivative *)fb_take(cell->worker, 2 * (size_t)count * sizeof(taste_derivative));
     for (int64_t d = 0; d < count; d++) {
         const fb_direction *own = directions + d;
         if (own->taste || own->weights) {
-            const taste_derivative move = {own->taste, own->weights, d};
-            sources[request.count] = own->taste ? factors_of(cell, 0, own->column) : cell->boosts;
+            const double *values = own->taste ? factors_of(cell, 0, own->column) : cell->boosts;
+            const taste_derivative move = {values, own->taste, own->weights, d};
             request.derivatives[request.count++] = move;
         }
         if (own->prices) {
-            const taste_derivative move = {cell->tastes + cell->slope_column * cell->tiles * FB_LANE, NULL, d};
-            sources[request.count] = own->prices;
+            const double *slopes = cell->tastes + cell->slope_column * cell->tiles * FB_LANE;
+            const taste_derivative move = {own->prices, slopes, NULL, d};
             request.derivatives[request.count++] = move;
         }
     }
-    share_columns(cell, sources, &request);
+    share_columns(cell, &request);
     request.span = span_of(cell, 2 * request.count * cell->nests);
     request.apart = 2 * cell->nests * request.span + 1; /* an odd number spreads them over the cache */
     const int64_t lanes = 2 * request.columns * cell->nests + request.count * request.apart;

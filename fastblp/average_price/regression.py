@@ -18,6 +18,7 @@ from fastblp._errors import SpecificationError
 from fastblp._linalg import scaled_pinv
 from fastblp._types import Floats, Integers
 from fastblp.data.fixed_effects import Effects
+from fastblp.data.ids import factorize
 from fastblp.data.rank import check_rank, dependent_columns
 from fastblp.gmm.covariance import moment_covariance
 from fastblp.gmm.first_stage import first_stage
@@ -85,10 +86,11 @@ class Regression:
     @cached_property
     def absorbed(self) -> int:
         """The degrees of freedom that the effects take: exact for up to two, and never too few."""
-        levels = [len(np.unique(codes)) for codes in self.effects]
+        effects = [factorize(codes) for codes in self.effects]
+        levels = [len(ids.labels) for ids in effects]
         if len(levels) < 2:
             return sum(levels)
-        first, second = (np.unique(codes, return_inverse=True)[1] for codes in self.effects[:2])
+        first, second = (ids.codes for ids in effects[:2])
         return sum(levels) - connected_sets(first, second, levels[0], sum(levels[:2])) - (len(levels) - 2)
 
     @cached_property

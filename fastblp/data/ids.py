@@ -94,7 +94,7 @@ def combine(parts: Sequence[Ids]) -> Ids:
     """The combinations that occur, labelled by tuples."""
     codes = parts[0].codes
     for part in parts[1:]:
-        codes = pd.factorize(codes * len(part.labels) + part.codes, sort=True)[0].astype(np.int64, copy=False)
+        codes = factorize(codes * len(part.labels) + part.codes).codes
     rows = np.empty(codes.max() + 1, dtype=np.int64)
     rows[codes] = np.arange(len(codes))
     tuples = zip(*(part.labels.to_numpy(dtype=object)[part.codes[rows]] for part in parts), strict=True)

@@ -38,7 +38,7 @@ class Search:
         self.objective = objective
         self.lower, self.upper = lower[point.given], upper[point.given]
         self.scales = np.asarray(objective.problem.scales, dtype=float)[point.given]
-        self.size, self._half_scales = len(self.scales), self.scales / 2
+        self.size = len(self.scales)
         self.bounded = any(map(math.isfinite, self.lower.tolist() + self.upper.tolist()))
         self.movable = np.ones(self.size, bool)
         self.iterations = 0
@@ -64,7 +64,7 @@ class Search:
         self._place(point)
 
     def gradient_at(self, point: Point) -> Floats:
-        return point.gradient * self._half_scales
+        return point.gradient * self.scales / 2
 
     @property
     def exhausted(self) -> bool:

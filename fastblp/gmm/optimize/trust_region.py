@@ -11,6 +11,7 @@ Optimization".
 """
 
 import math
+from collections import deque
 
 import numpy as np
 
@@ -73,9 +74,8 @@ class _TrustRegion(Search):
         self.curvature = np.zeros((len(point.residuals), self.size, self.size))
         if curvature is not None:
             self.curvature = curvature.under(objective)
-        #: The positions and slopes of the latest points that were left or rejected, and how many there have been.
-        self._positions, self._slopes = np.empty((MEMORY, self.size)), np.empty((MEMORY, *self.residual_jacobian.shape))
-        self._past = 0
+        #: The positions and slopes of points that were left or rejected.
+        self.past: deque[tuple[Floats, Floats]] = deque(maxlen=MEMORY)
 
     def outcome(self) -> tuple[Point, Status, int]:
         status = self.run()
@@ -118,7 +118,7 @@ class _TrustRegion(Search):
     def _leave_zeros(self) -> None:
         """Move off zeros at which the moments have no slope, as they have none in sigma with symmetric nodes."""
         stuck = (self.position == 0) & (self.gauss_newton.diagonal() <= 1e-16 * self.point.objective)
-        if np.count_nonzero(stuck):
+        if stuck.any():
             other, _ = self.attempt(np.where(self.upper > 0, 0.3, -0.3) * stuck)
             if other is not None and (
                 other.residual_jacobian[:, stuck].any() or other.objective < self.point.objective
@@ -177,11 +177,10 @@ class _TrustRegion(Search):
 
     def _learn(self, other: Point) -> None:
         """Learn from the point that was left or rejected."""
-        place, self._past = self._past % MEMORY, self._past + 1
-        self._positions[place], self._slopes[place] = other.values[other.given], other.residual_jacobian * self.scales
-        steps = (self._positions[: self._past] - self.position) / self.scales
-        changes = self._slopes[: self._past] - self.residual_jacobian
-        refit(self.curvature, steps, changes, positive_metric(self.gauss_newton, self._bend()), near=0.01 * self.unit)
+        self.past.append((other.values[other.given], other.residual_jacobian * self.scales))
+        positions, jacobians = map(np.array, zip(*self.past, strict=True))
+        steps, metric = (positions - self.position) / self.scales, positive_metric(self.gauss_newton, self._bend())
+        refit(self.curvature, steps, jacobians - self.residual_jacobian, metric, near=0.01 * self.unit)
 
     def _after_stall(self, *, blocked: bool) -> Status:
         """Steps fail however short they are. The cause is noise, a kink, or the edge of where the model solves."""
