@@ -73,7 +73,8 @@ def test_a_late_surprise_is_seen(read):
         ("market_ids,shares\n", "no rows"),
         ("shares,x,shares\n1,2,3\n", "duplicate column names"),
         ("market_ids,brand,shares\n1,Big, Bran,0.5\n2,Oats,0.25\n", "more fields than the header"),
-        (gzip.compress(b"a,b\n1,2\n" * 50)[:-12], "damaged"),
+        # The bytes name the test, and all workers must collect the same names: hence no time in the header.
+        (gzip.compress(b"a,b\n1,2\n" * 50, mtime=0)[:-12], "damaged"),
         ("market_ids\tunits\n1\t1.234\n2\t950\n", "decimal="),
         (b"PAR1\0\0\0", "not a sound Parquet file"),
     ],
