@@ -117,15 +117,16 @@ static void multiply(int64_t count, int64_t apart, int64_t size, const double *v
     }
 }
 
-/* The weights on past differences, newest first. Those that newer ones all but repeat get none. */
-INLINE void fit_history(const fb_history *history, const int64_t count, const int64_t *order, double *weights) {
+/* The weights on past differences, newest first. Those that newer ones all but repeat get none.
+ * Unrolled, it is no faster, and rounds differently from the released importance samples. */
+static void fit_history(const fb_history *history, int64_t count, const int64_t *order, double *weights) {
     double lower[FB_MAX_MEMORY][FB_MAX_MEMORY], scaled[FB_MAX_MEMORY], inverses[FB_MAX_MEMORY];
-    UNROLLED_FOR (int64_t r = 0; r < count; r++) {
+    for (int64_t r = 0; r < count; r++) {
         const double *products = history->products + order[r] * FB_MAX_MEMORY;
         double pivot = products[order[r]];
-        UNROLLED_FOR (int64_t c = 0; c < r; c++) {
+        for (int64_t c = 0; c < r; c++) {
             double value = products[order[c]];
-            UNROLLED_FOR (int64_t k = 0; k < c; k++) value -= scaled[k] * lower[c][k];
+            for (int64_t k = 0; k < c; k++) value -= scaled[k] * lower[c][k];
             scaled[c] = value;
             lower[r][c] = value * inverses[c];
             pivot -= value * lower[r][c];
@@ -133,9 +134,9 @@ INLINE void fit_history(const fb_history *history, const int64_t count, const in
         }
         inverses[r] = pivot > 1e-10 * products[order[r]] && pivot > 1e-300 ? 1 / pivot : 0;
     }
-    UNROLLED_FOR (int64_t r = count - 1; r >= 0; r--) {
+    for (int64_t r = count - 1; r >= 0; r--) {
         weights[r] *= inverses[r];
-        UNROLLED_FOR (int64_t c = r + 1; c < count; c++) weights[r] -= lower[c][r] * weights[c];
+        for (int64_t c = r + 1; c < count; c++) weights[r] -= lower[c][r] * weights[c];
     }
 }
 
@@ -168,16 +169,7 @@ static void extrapolate(fb_history *history, double *point, const double *step) 
             total_of(with_newest);
         weights[r] = total_of(with_step);
     }
-    /* Unrolled for its own length, a short history stays in registers. */
-#define FIT(known) fit_history(history, known, order, weights)
-    if (count == 1) FIT(1);
-    else if (count == 2) FIT(2);
-    else if (count == 3) FIT(3);
-    else if (count == 4) FIT(4);
-    else if (count == 5) FIT(5);
-    else if (count == 6) FIT(6);
-    else FIT(count);
-#undef FIT
+    fit_history(history, count, order, weights);
     for (int64_t k = 0; count && k < lanes; k++) {
         lane correction = splat(0);
         for (int64_t r = 0; r < count; r++)

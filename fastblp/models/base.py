@@ -31,7 +31,7 @@ from fastblp.moments.assemble import assemble
 from fastblp.moments.autocorrelation import Autocorrelation
 from fastblp.postestimation.doubts import doubts, remarks
 from fastblp.postestimation.fitted import FittedModel
-from fastblp.postestimation.importance_sampling import ImportanceSample
+from fastblp.postestimation.importance_sampling import PILOT_TOLERANCE, ImportanceSample
 from fastblp.postestimation.optimal_instruments import Method, optimal_model
 from fastblp.postestimation.review import check_small_sample, reviewed
 from fastblp.problem.checks import about_units, confirmed, findings, restored, same_moments
@@ -359,7 +359,9 @@ class Estimator(Storable[BLPResults[Any]]):
             fit = restored(problem, state["fit"])
             # No digest sees the body of a user's function, or the columns that it or a micro moment reads.
             moments = fit.trial.moments(fit.values)
-            if len(moments) != len(fit.moments) or not same_moments(fit, moments, problem):
+            sampled = isinstance(self._specification.utility.integration, ImportanceSample)
+            least = PILOT_TOLERANCE if sampled else 0
+            if len(moments) != len(fit.moments) or not same_moments(fit, moments, problem, least):
                 if self._specification.has_older_moments:
                     return self._with_older_moments()._restore(state, path)
                 raise DataError(

@@ -28,6 +28,8 @@ from fastblp.postestimation.fitted import M
 # By default there are this many candidates for each agent, unless all markets together would have more than the most.
 _CANDIDATES = 50
 _MOST_CANDIDATES = 2_000_000
+#: Of the inversion among the candidates. Processors stop at different points within it, and so differ in the weights.
+PILOT_TOLERANCE = 1e-6
 
 
 @dataclass(frozen=True)
@@ -137,9 +139,8 @@ def _purchases(state: State, candidates: Table) -> Floats:
     pool = replace(state, demand=demand)
     structure, coefficients, threads = pool.structure, pool.coefficients, state.n_threads
     # The candidates may differ much from the pilot's few agents, so they get the delta that gives them the same shares.
-    solved = engine.solve(
-        structure, coefficients, engine.Task(state.shares, state.prices, tolerance=1e-6), n_threads=threads
-    )
+    task = engine.Task(state.shares, state.prices, tolerance=PILOT_TOLERANCE)
+    solved = engine.solve(structure, coefficients, task, n_threads=threads)
     cells, agents = structure.cells, structure.agents
     delta = np.where(solved.outcomes[cells.row_markets] == 0, solved.delta, pool.net_delta)
     found = engine.describe(structure, coefficients, delta, outputs=["agents"], n_threads=threads)
@@ -160,7 +161,7 @@ def _draw(design: _Design[M], seed: int) -> ImportanceSample[M]:
     if (weights < 0).any():
         raise DataError("In column 'weights' of the agents table, weights are negative, so they are no population.")
     purchases = _purchases(state, candidates)
-    # The sizes are summed by NumPy, as they were for saved files, whose samples must come back to the last bit.
+    # The sizes are summed by NumPy, so that a released seed gives its sample to the last bit.
     sizes = np.empty(len(weights))
     for block, (first, last) in enumerate(pairwise(offsets)):
         own, bought = weights[first:last], purchases[first:last]

@@ -196,11 +196,12 @@ def _nest_order(state: State) -> Iterator[str]:
             )
 
 
-def same_moments(fit: Fit, moments: Floats, problem: BLPProblem) -> bool:
+def same_moments(fit: Fit, moments: Floats, problem: BLPProblem, least: float = 0) -> bool:
+    """Up to rounding, or to the relative tolerance ``least`` if that is wider."""
     sizes = np.abs(fit.jacobian) @ (np.abs(fit.values) + problem.scales) + np.abs(fit.moments)
     # Rounding in the shares moves utilities by itself over the outside share.
     tolerance = np.clip(1e-13 / problem.specification.smallest_outside_share, 1e-8, 1e-4)
-    return bool((np.abs(moments - fit.moments) <= tolerance * sizes).all())
+    return bool((np.abs(moments - fit.moments) <= max(tolerance, least) * sizes).all())
 
 
 def restored(problem: BLPProblem, state: Mapping[str, Any]) -> Fit:

@@ -5,12 +5,14 @@ The models use numbers that are written out, or results from another stored file
 """
 
 import json
+import warnings
 
 import numpy as np
 import pandas as pd
 import pytest
 
 import fastblp as fb
+from fastblp.postestimation import importance_sampling
 from tests.reliability.test_files import LITERAL, STORED, stored_model
 
 ANSWERS = STORED / "answers.json"
@@ -130,6 +132,30 @@ def test_the_plain_model_refuses_the_file(case):
 def test_another_importance_sample_refuses_the_file():
     with pytest.raises(fb.DataError, match="other data or another specification"):
         with_importance_sample(seed=1).load(STORED / "BLP-importance-sample.json")
+
+
+@pytest.mark.parametrize("seed", [47, 141, 147])
+def test_a_file_opens_wherever_the_pilot_of_its_importance_sample_stops(seed, tmp_path, monkeypatch):
+    """In these markets the inversion ends far from its solution, at a point that another processor would not share."""
+    rng = np.random.default_rng(seed)
+    products, fixed = rng.choice([3, 6]), {"sigma[x]": rng.choice([3.0, 6.0])}
+    rows = 6 * products
+    table = {"x": rng.normal(size=rows), "shares": 0.9 * rng.uniform(0.1, 1, rows) / products}
+    table |= {"prices": rng.uniform(1, 2, rows), "demand_instruments0": rng.random(rows)}
+    table["market_ids"] = np.arange(rows) // products
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", fb.IdentificationWarning)
+        pilot = fb.BLP(table, linear="1 + prices", random="x", integration=fb.Halton(30)).fit(fixed=fixed, steps=1)
+
+        def sampled(seed):
+            return pilot.importance_sample(8, candidates=fb.Halton(400), seed=seed).to_model()
+
+        saved = sampled(1).fit(fixed=fixed, steps=1)
+    saved.save(tmp_path / "fit.json")
+    monkeypatch.setattr(importance_sampling, "PILOT_TOLERANCE", 1e-12)
+    assert sampled(1).load(tmp_path / "fit.json").params.equals(saved.params)
+    with pytest.raises(fb.DataError, match="other data or another specification"):
+        sampled(2).load(tmp_path / "fit.json")
 
 
 if __name__ == "__main__":
