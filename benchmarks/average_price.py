@@ -1,6 +1,6 @@
 """Accuracy, coverage and speed of the average-price correction, on simulated sellers.
 
-python benchmarks/average_price.py [recovery trust false-bias orange-juice speed] [--samples 100] [--draws 49]
+python benchmarks/average_price.py [recovery trust kinks false-bias orange-juice speed] [--samples 100] [--draws 49]
 
 The orange juice is read from the folder that FASTBLP_DATA names.
 """
@@ -76,6 +76,22 @@ def trust(options):
     return pd.DataFrame(rows).T
 
 
+def kinks(options):
+    """Percent of 95% intervals that cover the true slope bias, where the groups with the lowest prices stop buying."""
+    rows = {}
+    for curvature in (0.8, 1.0, 1.3, 2.0):
+        hits = []
+        for seed in range(options.samples):
+            seller = fb.simulate_seller(seed, curvature=curvature, markups=(2, 3.5, 5, 6.5, 8), demand_shock=0.03)
+            results = fb.AveragePriceCorrection(seller.sales).fit(fixed={"curvature": curvature})
+            pooled, within, periods = results.bias(), results.mean_bias(), seller.bias(within=True)
+            overall = 100 * (periods["biased_slope"].sum() / periods["corrected_slope"].sum() - 1)
+            gaps = abs(pooled["slope_bias"] - seller.bias(pooled.index)["slope_bias"]) / pooled["slope_bias_se"]
+            hits.append([np.mean(gaps <= 1.96), abs(within["slope_bias"] - overall) <= 1.96 * within["slope_bias_se"]])
+        rows[curvature] = 100 * np.mean(hits, axis=0)
+    return pd.DataFrame(rows, index=["pooled", "within"]).T.rename_axis("curvature").round()
+
+
 def orange_juice(options):
     """Recovered and recorded costs per 64 oz at Dominick's, by brand, with the week's mean cost as the instrument."""
     juice, rows = pd.read_csv(Path(os.environ["FASTBLP_DATA"]) / "orange-juice.csv.gz"), {}
@@ -132,7 +148,7 @@ def speed(options):
 
 
 def main():
-    parts = {f.__name__.replace("_", "-"): f for f in (recovery, trust, false_bias, orange_juice, speed)}
+    parts = {f.__name__.replace("_", "-"): f for f in (recovery, trust, kinks, false_bias, orange_juice, speed)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}; by default all but orange-juice")
     parser.add_argument("--samples", type=int, default=100)

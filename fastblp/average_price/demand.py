@@ -10,7 +10,7 @@ Discrimination and a Solution".
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 
 import numpy as np
@@ -75,6 +75,8 @@ class Comparison:
     corrected_quantity: Floats
     biased_slope: Floats
     corrected_slope: Floats
+    #: How many groups buy when everyone pays the price.
+    buying: Floats
 
     def columns(self) -> dict[str, Floats]:
         """The biases in percent, then the levels and their differences."""
@@ -153,7 +155,8 @@ class Demand:
         biased[sells] = self._profits(costs) / (targets - costs)
         slopes[sells] = biased[sells] / (costs - targets)
         quantities, corrected_slopes = self.corrected(prices)
-        return Comparison(prices, biased, quantities, slopes, corrected_slopes)
+        buying = len(self.chokes) - np.searchsorted(np.sort(self.chokes), prices, side="right")
+        return Comparison(prices, biased, quantities, slopes, corrected_slopes, buying.astype(float))
 
     def shares(self, price: float) -> Floats:
         """Each group's part of the simulated sales at one average price."""
@@ -268,10 +271,10 @@ def compare_within(groups: Groups, curvature: float, size: int) -> Comparison:
     sales = np.where(buys, groups.quantities * np.exp(np.log1p(-rises) / curvature), 0.0)
     corrected, slopes = total(sales), -total(sales / (groups.margins * (1 - rises)))
     corrected[np.isnan(prices)] = slopes[np.isnan(prices)] = np.nan
-    return Comparison(prices, quantities, corrected, -quantities / total(weights * groups.margins), slopes)
+    biased_slopes = -quantities / total(weights * groups.margins)
+    return Comparison(prices, quantities, corrected, biased_slopes, slopes, total(buys.astype(float)))
 
 
 def overall(within: Comparison) -> Comparison:
     """The average period: every period at its own average price, then the mean of sales and of slopes."""
-    columns = (within.prices, within.biased_quantity, within.corrected_quantity, within.biased_slope)
-    return Comparison(*(np.nanmean(column, keepdims=True) for column in (*columns, within.corrected_slope)))
+    return Comparison(*(np.nanmean(getattr(within, column.name), keepdims=True) for column in fields(within)))

@@ -20,6 +20,7 @@ from fastblp._errors import (
 from fastblp._types import Floats, Integers
 from fastblp.average_price.correction import Correction, delta_errors
 from fastblp.average_price.demand import Comparison, Demand, overall
+from fastblp.average_price.kinks import across_kinks
 from fastblp.average_price.regression import Estimates, Regression
 from fastblp.average_price.sales import Smoother
 from fastblp.average_price.seller import Seller
@@ -98,7 +99,9 @@ class Fit:
             reach = np.abs(np.log(self.correction.averages) - self.correction.centre).max()
             errors = wide_errors(compare, self.point, np.sqrt(self.cov[1, 1]), self.settings.curvatures, reach)
         elif self.cov.any():
-            errors = delta_errors(partial(compare, near=self.point), self.point, self.cov)
+            nearby = partial(compare, near=self.point)
+            errors = delta_errors(nearby, self.point, self.cov)
+            errors = across_kinks(errors, nearby, self.point, self.cov, self.correction.elasticities)
         else:
             errors = np.full((len(columns), len(columns["quantity_bias"])), np.nan)
         return columns | {f"{name}_se": values for name, values in zip(columns, errors, strict=True)}

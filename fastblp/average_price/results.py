@@ -116,7 +116,8 @@ class AveragePriceResults(RegressionResults):
             By price, or by period: ``quantity_bias`` and ``slope_bias`` in percent; ``biased_quantity``,
             ``corrected_quantity`` and ``quantity_difference``, and the same three for the slope; and for each a
             standard error ending in ``_se``, which takes the observed periods as given. It is by the delta method,
-            and is widened for whatever a small sample made the fit assume.
+            and is widened for whatever a small sample made the fit assume. Where a group is about to stop buying, so
+            that no derivative can be trusted, it comes from the ends of the estimates' 95% interval.
         """
         fit = self._fit
         points = bias_prices(prices, within, *fit.price_range())

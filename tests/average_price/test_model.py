@@ -17,6 +17,7 @@ from fastblp import (
     IdentificationWarning,
     SpecificationError,
 )
+from fastblp.average_price import fitting
 from fastblp.average_price.quality import QualityAdjustment
 from fastblp.average_price.simulation import simulate_seller
 
@@ -79,6 +80,27 @@ def test_intervals_cover():
         found = AveragePriceCorrection(seller.sales).fit(fixed=HALF).bias()
         hits.append(abs(found["quantity_bias"] - seller.bias()["quantity_bias"]) < 1.96 * found["quantity_bias_se"])
     assert 0.89 < np.mean(hits) < 0.99
+
+
+@pytest.mark.parametrize("curvature", [1.0, 2.0])
+def test_errors_match_the_spread_of_estimates_where_groups_stop_buying(curvature):
+    """A derivative gives a tenth of the spread with linear demand, and many times it with concave demand."""
+    found = []
+    for seed in range(60):
+        seller = simulate_seller(seed, curvature=curvature, markups=(2, 3.5, 5, 6.5, 8), demand_shock=0.03)
+        found.append(AveragePriceCorrection(seller.sales).fit(fixed={"curvature": curvature}).mean_bias())
+    table = pd.DataFrame(found)
+    ratios = table["slope_bias_se"] / table["slope_bias"].std()
+    assert 0.7 < ratios.median() < 1.5
+    assert ratios.max() < 4
+
+
+def test_errors_are_the_delta_method_where_all_groups_keep_buying(monkeypatch):
+    seller = simulate_seller(curvature=1.2, markups=(4.5, 5, 5.5), demand_shock=0.01)
+    results = AveragePriceCorrection(seller.sales).fit(fixed={"curvature": 1.2})
+    found = results.bias(within=True)
+    monkeypatch.setattr(fitting, "across_kinks", lambda errors, *_: errors)
+    pd.testing.assert_frame_equal(found, results.bias(within=True), check_exact=True)
 
 
 @pytest.mark.parametrize("method", ["ols", "2sls"])
