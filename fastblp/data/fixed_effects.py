@@ -122,20 +122,16 @@ class Effects:
 
     def _project(self, columns: Sequence[Floats]) -> list[list[Floats]]:
         """Turn a few columns into their residuals, and return the effects in each."""
+        for column in columns:
+            if len(column) != len(self.codes[0]):
+                raise ValueError(f"The effects have {len(self.codes[0])} rows, and the column has {len(column)}.")
         if len(self.codes) == 1:
-            return [[self._sweep(column)] for column in columns]
+            return [[_effects.remove_means(self.codes[0], self._counts[0], column)] for column in columns]
         if self._system is None:
             self._system = _System([self.codes[index] for index in self._order])
         return self._system.together([self._rounds(self._system, column) for column in columns])
 
-    def _sweep(self, column: Floats) -> Floats:
-        means = np.bincount(self.codes[0], column) / self._counts[0]
-        column -= means.take(self.codes[0])
-        return means
-
     def _rounds(self, system: "_System", column: Floats) -> Search[list[Floats]]:
-        if len(column) != len(system.rows):
-            raise ValueError(f"The effects have {len(system.rows)} rows, and the column has {len(column)}.")
         effects = [np.zeros(len(counts)) for counts in self._counts]
         unit = np.maximum(column.max(), -column.min())
         if not np.isfinite(unit):  # As with one effect, a failed trial value is for the caller to judge.

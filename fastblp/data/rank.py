@@ -52,7 +52,10 @@ def check_rank(
     """
     subject = what if what.lower().startswith("the ") else f"the {what}"
     if before is not None and matrix.size:
-        wiped = np.flatnonzero(_largest(matrix) < 1e-11 * _largest(before)).tolist()
+        least = 1e-11 * _largest(before)
+        # The first rows usually show that a column is alive, which spares a pass over the others.
+        doubtful = np.flatnonzero(_largest(matrix[:_BLOCK]) < least)
+        wiped = doubtful[_largest(matrix[:, doubtful]) < least[doubtful]].tolist()
         if wiped:
             raise SpecificationError(
                 f"Among {subject}, the fixed effects absorb {listing(names[index] for index in wiped)}: no variation "

@@ -478,9 +478,8 @@ class Demand:
     def linear_utility(self, values: Floats, evaluation: CharacteristicValues, chosen: Flags) -> Floats:
         """The sum of the chosen linear terms. An income term differs between agents, and is never among them."""
         total, padded = np.zeros(len(evaluation.products)), np.append(values, 0.0)
+        groups = 0 if evaluation.products.groups is None else evaluation.products.row_groups
         for index in np.flatnonzero(chosen).tolist():
             if not self.linear[index].income:
-                total += (
-                    evaluation.values(self.linear[index]) * padded[self.betas[index]][evaluation.products.row_groups]
-                )
+                total += evaluation.values(self.linear[index]) * padded[self.betas[index]][groups]
         return total

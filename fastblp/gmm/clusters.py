@@ -9,12 +9,13 @@ from collections.abc import Sequence
 import numpy as np
 
 from fastblp._types import Floats, Integers
+from fastblp.data.ids import factorize
 from fastblp.kernels._unit_sums import sum_by_unit
 
 
 def crossed(one: Integers, other: Integers) -> Integers:
     """Codes from zero for the pairs that occur."""
-    return np.unique(one * (other.max() + 1) + other, return_inverse=True)[1]
+    return factorize(one * (other.max() + 1) + other).codes
 
 
 def ways(clusters: Sequence[Integers]) -> list[Integers]:

@@ -58,7 +58,7 @@ def first_stage(
         # Only sums by cluster are turned to an orthonormal basis, and not all the rows.
         turn, noises = _lapack.inverse(factor).T, []
         for rest in (turn[:, last:] @ factor[last:, last:].T).T:
-            residuals = included @ rest[:first] + excluded @ rest[first:last] + endogenous @ rest[last:]
+            residuals = included.dot(rest[:first]) + excluded.dot(rest[first:last]) + endogenous.dot(rest[last:])
             sums = ([unit_sums(codes, own, residuals) for own in (included, excluded)] for codes in ways(clusters))
             squares = np.array([np.sum((np.hstack(each) @ turn[:last, first:last]) ** 2) for each in sums])
             noises.append(combined(list(squares)))

@@ -117,7 +117,7 @@ def strength(
     errors = _joined([stage.residuals for stage in stages])
     with np.errstate(all="ignore"):
         overlaps = inverted.inverse @ inverted.inverse.T
-        net, signal = overlaps @ unexplained, overlaps.diagonal()
+        net, signal = overlaps.dot(unexplained), overlaps.diagonal()
         whole, spare, shared = sums.over_instruments(unexplained, net, errors)
         directions = inverted.inverse @ turn / np.sqrt(signal)[:, None]
         # A few parameters at a time, since each takes several arrays as long as the data.
@@ -209,8 +209,8 @@ class _Sums:
 
     def _balance(self, along: Floats) -> Floats:
         """How many equal units each combination is worth, and their leverage in the spare instruments."""
-        parts, found = along * along, []
-        pairs = [(unit_sums(codes, parts.T).T, np.bincount(codes, self.leverage)) for codes in self.units[:2]]
+        parts, found, column = along * along, [], self.leverage[:, None]
+        pairs = [(unit_sums(codes, parts.T).T, unit_sums(codes, column)[:, 0]) for codes in self.units[:2]]
         for own, levers in pairs or [(parts, self.leverage)]:
             totals = np.add.reduce(own, 1)
             found.append(np.array([(totals / norms(own, 1)) ** 2, own @ np.minimum(levers, 1) / totals]))

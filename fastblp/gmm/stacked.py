@@ -51,9 +51,9 @@ class Stacked:
         return self.weigh(matrix.T).T if self.blocks else self.common.T @ matrix
 
     def combine(self, coefficients: Floats) -> Floats:
-        """``Z @ coefficients``."""
+        """``Z @ coefficients``, with contiguous columns where there are no blocks."""
         if not self.blocks:
-            return self.common @ coefficients
+            return (coefficients.T @ self.common.T).T
         combinations = np.zeros((len(self.common), coefficients.shape[1]))
         for rows, columns, block in self.blocks:
             combinations[rows] = block @ coefficients[columns]

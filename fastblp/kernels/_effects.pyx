@@ -37,6 +37,21 @@ def sort_rows(const int64_t[::1] codes, const int64_t[::1] offsets):
     return order
 
 
+def remove_means(const int64_t[::1] codes, const double[::1] counts, double[:] column):
+    """Set ``column`` to ``M column``, where there is only one effect and rows are in any order. Returns the means."""
+    found = np.zeros(counts.shape[0])
+    cdef double[::1] means = found  # OUT (levels,)
+    cdef Py_ssize_t row, level
+    with nogil:
+        for row in range(codes.shape[0]):
+            means[codes[row]] += column[row]
+        for level in range(counts.shape[0]):
+            means[level] /= counts[level]
+        for row in range(codes.shape[0]):
+            column[row] -= means[codes[row]]
+    return found
+
+
 cdef void _sweep(const int64_t[::1] offsets, const int32_t[:, ::1] levels, const Lanes* steps, Lanes* values,
                  Lanes* means, Lanes* sums) noexcept nogil:
     """``sums`` gets ``D' M D steps``. With ``means``, the ``values`` are added first, and end as what M leaves.

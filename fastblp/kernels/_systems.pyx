@@ -17,6 +17,7 @@ from fastblp.kernels._native cimport *
 
 cdef int64_t ALWAYS_FACTORED = 48
 cdef int64_t NEVER_FACTORED = 2500
+cdef double USUAL_PASSES = 6
 
 
 # Costs are in nanoseconds, roughly as measured: only their ratios matter.
@@ -152,6 +153,10 @@ cdef System* build_system(Market* market, Cell* cells, bint joined, bint by_firm
         factoring += factoring_cost(blocks[b].size, agents, sides, is_symmetric(system))
     cdef bint sketches = not by_firm and sides > 1 and cells.sketch != NULL
     cdef double iterating = (1 + by_firm) * iterating_cost(system.size, agents, sides, sketches)
+    # With one agent the preconditioner is the inverse itself. A single pass confirms it, unless nearly all buy.
+    cdef bint exact = cells.core.agents == 1 and not (by_firm or joined or damping) and cells.outside > 1e-5
+    if exact and iterating / USUAL_PASSES < factoring:
+        return system
     if largest <= ALWAYS_FACTORED or (largest < NEVER_FACTORED and factoring < iterating):
         factor_blocks(system, blocks)
     elif sketches and (cells.sketched or take_sketch(cells)):

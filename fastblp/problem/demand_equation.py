@@ -191,7 +191,7 @@ class DemandEquation:
         nests = [crossed(products.cells.row_cells, codes) for codes in products.nest_codes]
         totals = [np.bincount(codes, shares)[codes] for codes in nests] + [shares]
         for outer, inner, kinds in zip(totals, totals[1:], nesting.kinds(products), strict=False):
-            for kind in np.unique(kinds):
+            for kind in np.flatnonzero(np.bincount(kinds)):
                 subject = self.demand.parameters.entries[nesting.positions[0, kind]].subject
                 found.append((f"log share within {subject}", (np.log(inner / outer) * (kinds == kind))[self.rows]))
         return found

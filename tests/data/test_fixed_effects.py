@@ -100,3 +100,11 @@ def test_check_rank_names_terms():
         check_rank(after, ["prices", "sugar", "size"], what="linear terms", before=before)
     with pytest.raises(SpecificationError, match="removed: size is a linear combination of prices"):
         check_rank(after[:, ::2], ["prices", "size"], what="linear terms", before=before[:, ::2])
+
+
+def test_a_column_that_varies_only_in_late_rows_is_not_absorbed():
+    rows = np.arange(40_000)
+    before = np.column_stack([np.sin(rows), rows > 39_994])
+    check_rank(Effects([rows // 10]).remove(before), ["prices", "promo"], what="linear terms", before=before)
+    with pytest.raises(SpecificationError, match="fixed effects absorb promo"):
+        check_rank(Effects([rows // 5]).remove(before), ["prices", "promo"], what="linear terms", before=before)

@@ -62,6 +62,20 @@ def test_two_levels_have_the_closed_form():
     assert_close(found["delta"], expected, 1e-10)
 
 
+@pytest.mark.parametrize("outside", [0.5, 1e-3, 1e-6])
+@pytest.mark.parametrize("products", [4, 30, 300])
+def test_the_nested_logit_has_the_closed_form_derivative(products, outside):
+    rng = np.random.default_rng(0)
+    shares = np.exp(3 * rng.normal(size=(8, products)))
+    shares *= (1 - outside) / shares.sum(axis=1, keepdims=True)
+    table = pd.DataFrame(rng.random((shares.size, 3)), columns=["prices", "demand_instruments0", "demand_instruments1"])
+    table = table.assign(market_ids=table.index // products, shares=shares.ravel(), segment=table.index % 3)
+    point = fb.BLP(table, linear="1 + prices", nests="segment").evaluate({"rho[segment]": 0.9})._point
+    within = table["shares"] / table.groupby(["market_ids", "segment"])["shares"].transform("sum")
+    found = point.trial.specification.products.unsort(point.trial.solved.solution.delta_derivatives[0])
+    np.testing.assert_allclose(found, -np.log(within), rtol=0, atol=1e-13 / outside)
+
+
 def shares_from(found, utilities, weights):
     """``utilities`` gives a market's products × agents deviations from delta."""
     shares = pd.Series(np.nan, found.index)
