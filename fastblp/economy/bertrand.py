@@ -32,7 +32,7 @@ from fastblp.economy.systems import Systems, solve_or_nan, top_eigenvalues
 from fastblp.economy.units import UNITS
 from fastblp.kernels import _engine as engine
 from fastblp.kernels._memory import FEW_NUMBERS, check_room
-from fastblp.kernels._structure import Firms, counts_of
+from fastblp.kernels._structure import Firms
 
 
 @dataclass(frozen=True)
@@ -89,10 +89,10 @@ class Bertrand(ConductModel):
         return _systems(state, markets)
 
     def unknown_counts(self, state: State) -> Integers:
+        if _is_linked(state):
+            return state.price_counts
         cells = state.products.cells
-        if not _is_linked(state):
-            return np.maximum.reduceat(cells.products, cells.market_cells[:-1])
-        return counts_of(cells.market_slots if state.pricing == "uniform" else cells.cell_rows[cells.market_cells])
+        return np.maximum.reduceat(cells.products, cells.market_cells[:-1])
 
     def second_order(
         self, state: State, markets: Integers, *, only_failures: bool = False

@@ -107,8 +107,7 @@ class MarkupRule(ConductModel):
         return self.foc(state) / (np.bincount(markets, np.abs(state.prices)) / np.bincount(markets))[markets]
 
     def unknown_counts(self, state: State) -> Integers:
-        cells = state.products.cells
-        return np.diff(cells.market_slots if state.pricing == "uniform" else cells.cell_rows[cells.market_cells])
+        return state.price_counts
 
     def pressure(self, state: State, merged: State) -> Floats:
         """The rise in the margins that the conduct calls for, at the old prices."""

@@ -20,7 +20,7 @@ from fastblp.economy.price_rule import Rule
 from fastblp.economy.systems import Systems
 from fastblp.economy.units import UNITS, DemandUnits
 from fastblp.kernels import _engine as engine
-from fastblp.kernels._structure import Coefficients, Firms, Structure
+from fastblp.kernels._structure import Coefficients, Firms, Structure, counts_of
 
 Pricing = Literal["discriminatory", "uniform"]
 
@@ -211,6 +211,12 @@ class State:
     def free(self) -> Flags:
         """The rows whose prices are not held."""
         return np.ones(len(self.xi), dtype=bool) if self.fixed_prices is None else ~self.fixed_prices
+
+    @property
+    def price_counts(self) -> Integers:
+        """By market: one for each row or, under one price for all groups, for each product."""
+        cells = self.products.cells
+        return counts_of(cells.market_slots if self.pricing == "uniform" else cells.cell_rows[cells.market_cells])
 
     @property
     def quantities(self) -> Floats:
