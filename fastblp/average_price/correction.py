@@ -201,5 +201,5 @@ def delta_errors(compare: Callable[[Floats], Comparison], point: Floats, cov: Fl
     """The standard errors of a comparison's columns by the delta method. Some entry of the point must vary."""
     moving = np.diag(cov) != 0
     with np.errstate(invalid="ignore", over="ignore"):
-        slopes = differentiate(lambda at: np.array(list(compare(at).columns().values())), point, moving)
+        slopes = differentiate(lambda at: compare(at).matrix(), point, moving)
         return np.sqrt(np.maximum(np.sum(slopes @ cov[np.ix_(moving, moving)] * slopes, axis=-1), 0))

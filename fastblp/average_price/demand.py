@@ -92,6 +92,10 @@ class Comparison:
                 "slope_difference": self.biased_slope - self.corrected_slope,
             }
 
+    def matrix(self) -> Floats:
+        """The `columns` × prices."""
+        return np.array(list(self.columns().values()))
+
 
 class Demand:
     """The groups of all periods, pooled into the demand of an average period."""

@@ -6,10 +6,11 @@ A power below one has no bounded derivative at the choke price. The delta method
 the estimates' reach, or lands on one, and is wrong by any factor. Points are as in ``correction``.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 
 import numpy as np
 
+from fastblp._linalg import covariance_root
 from fastblp._types import Floats
 from fastblp.average_price.demand import Comparison
 from fastblp.average_price.small_samples import REACH
@@ -31,23 +32,15 @@ def across_kinks(
     if point[0] <= 0.5 or not np.isfinite(cov).all():
         return errors
     centre = compare(point)
-    columns, variances, crossed = centre.columns(), np.zeros_like(errors), np.zeros(errors.shape[1], dtype=bool)
-    for axis in _axes(cov):
+    variances, crossed = np.zeros_like(errors), np.zeros(errors.shape[1], dtype=bool)
+    for axis in covariance_root(cov)[0]:
         # Neither the curvature nor an elasticity may go more than halfway to zero.
         pace = max(abs(axis[0]) / point[0], np.abs(elasticities(axis[1:]) / elasticities(point[1:])).max())
         reach = REACH / max(1, 2 * REACH * pace)
         ends = [compare(point + side * reach * axis) for side in (-1, 1)]
         with np.errstate(invalid="ignore", over="ignore"):
-            moves = np.array([list(end.columns().values()) for end in ends]) - list(columns.values())
+            moves = np.array([end.matrix() for end in ends]) - centre.matrix()
             variances += (np.abs(moves).max(axis=0) / reach) ** 2
         crossed |= (ends[0].buying != centre.buying) | (ends[1].buying != centre.buying)
-    rough = np.array([point[0] > 1 or name in _SLOPES for name in columns])
+    rough = np.array([point[0] > 1 or name in _SLOPES for name in centre.columns()])
     return np.where(rough[:, None] & crossed, np.sqrt(variances), errors)
-
-
-def _axes(cov: Floats) -> Iterator[Floats]:
-    """Independent moves of one standard error. They are found from correlations, so that units do not matter."""
-    scales = np.sqrt(np.diag(cov))
-    divisors = np.where(scales > 0, scales, 1)
-    values, vectors = np.linalg.eigh(cov / np.outer(divisors, divisors))
-    return (scales * vector * np.sqrt(value) for value, vector in zip(values, vectors.T, strict=True) if value > 1e-12)

@@ -45,10 +45,7 @@ def wide_errors(
         *([] if curvatures is None else [[[end, elasticity, 0.0] for end in curvatures]]),
     ]
 
-    def columns(at: Floats) -> Floats:
-        return np.array(list(compare(at).columns().values()))
-
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
-        centre = columns(point)
-        moves = [np.fmax.reduce([np.abs(columns(np.array(end)) - centre) for end in pair]) for pair in ends]
+        centre = compare(point).matrix()
+        moves = [np.fmax.reduce([np.abs(compare(np.array(end)).matrix() - centre) for end in pair]) for pair in ends]
         return np.linalg.norm(moves, axis=0) / REACH

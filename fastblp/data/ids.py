@@ -90,11 +90,16 @@ def sorted_ranks(labels: pd.Index | None) -> Integers:
     return factorize(labels.to_numpy()).codes
 
 
+def crossed(one: Integers, other: Integers) -> Integers:
+    """Codes from zero for the pairs that occur, in their order."""
+    return factorize(one * (other.max() + 1) + other).codes
+
+
 def combine(parts: Sequence[Ids]) -> Ids:
     """The combinations that occur, labelled by tuples."""
     codes = parts[0].codes
     for part in parts[1:]:
-        codes = factorize(codes * len(part.labels) + part.codes).codes
+        codes = crossed(codes, part.codes)
     rows = np.empty(codes.max() + 1, dtype=np.int64)
     rows[codes] = np.arange(len(codes))
     tuples = zip(*(part.labels.to_numpy(dtype=object)[part.codes[rows]] for part in parts), strict=True)

@@ -141,7 +141,7 @@ class Products:
 
     def _check_duplicates(self, cell_codes: Integers, names: Integers) -> None:
         keys = cell_codes * (names.max() + 1) + names
-        ordered = keys.astype(np.int32 if keys.max() < 2**31 else np.int64)  # the narrower sort twice as fast
+        ordered = keys.astype(np.int32 if keys.max() < 2**31 else np.int64)  # narrower keys sort faster
         ordered.sort()
         repeated = ordered[1:][ordered[1:] == ordered[:-1]]
         if len(repeated):

@@ -8,7 +8,7 @@ import pandas as pd
 
 from fastblp._errors import SpecificationError, listing, suggestion
 from fastblp._types import Floats, Integers
-from fastblp.data.ids import Ids, factorize
+from fastblp.data.ids import Ids, crossed
 from fastblp.data.products import Products
 from fastblp.data.tables import Table
 
@@ -70,7 +70,7 @@ class Breakdown:
     def _combined(self, names: Sequence[str]) -> tuple[Integers, Integers]:
         codes = np.zeros(len(self._markets), dtype=np.int64)
         for name in names:
-            codes = factorize(codes * len(self._columns[name].labels) + self._columns[name].codes).codes
+            codes = crossed(codes, self._columns[name].codes)
         firsts = np.empty(codes.max() + 1, dtype=np.int64)
         firsts[codes] = np.arange(len(codes))
         return codes, firsts

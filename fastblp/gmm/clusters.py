@@ -9,13 +9,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from fastblp._types import Floats, Integers
-from fastblp.data.ids import factorize
+from fastblp.data.ids import crossed
 from fastblp.kernels._unit_sums import sum_by_unit
-
-
-def crossed(one: Integers, other: Integers) -> Integers:
-    """Codes from zero for the pairs that occur."""
-    return factorize(one * (other.max() + 1) + other).codes
 
 
 def ways(clusters: Sequence[Integers]) -> list[Integers]:

@@ -19,8 +19,9 @@ from fastblp._checks import check_option
 from fastblp._errors import DataError, SpecificationError
 from fastblp._linalg import correlation_eigh, norms
 from fastblp._types import Flags, Floats, Integers
+from fastblp.data.ids import crossed
 from fastblp.data.mixed import MixedMatrix
-from fastblp.gmm.clusters import crossed, unit_sums
+from fastblp.gmm.clusters import unit_sums
 from fastblp.gmm.problem import CovarianceKind, CovarianceOptions
 
 # Rows are centred a block at a time, which stays in the cache and needs no copy of the whole.

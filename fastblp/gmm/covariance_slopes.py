@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fastblp._types import Floats, Integers
-from fastblp.gmm.clusters import crossed
+from fastblp.data.ids import crossed
 from fastblp.gmm.equations import Residual
 
 

@@ -17,6 +17,7 @@ from fastblp.kernels._native cimport *
 
 cdef int64_t ALWAYS_FACTORED = 48
 cdef int64_t NEVER_FACTORED = 2500
+# About so many passes over the agents make up iterating_cost.
 cdef double USUAL_PASSES = 6
 
 

@@ -16,12 +16,12 @@ from fastblp._types import Flags, Floats, Formula, Integers
 from fastblp.data.computed import Instruments, split
 from fastblp.data.fixed_effects import Effects
 from fastblp.data.formulas.design import USE_ABSORB, Design, fit_numbers
+from fastblp.data.ids import crossed
 from fastblp.data.mixed import MixedMatrix
 from fastblp.data.rank import check_rank
 from fastblp.demand.characteristics import Characteristic, CharacteristicValues
 from fastblp.demand.demand import Demand
 from fastblp.demand.parameters import ZERO
-from fastblp.gmm.clusters import crossed
 from fastblp.gmm.conditioning import conditioned
 from fastblp.gmm.equations import Equation, EquationValue
 from fastblp.gmm.first_stage import first_stage
